@@ -1,0 +1,37 @@
+"""Declare a log-density as a JAX function, and hand it to `ppl.inference`."""
+
+from pathlib import Path as _Path
+
+from .errors import DataError, InferenceWarning, ModelError
+from .execution.options import options
+from .supports import (
+    correlation_cholesky,
+    covariance,
+    integer,
+    interval,
+    ordered,
+    positive,
+    positive_ordered,
+    real,
+    simplex,
+)
+
+# In a source checkout, inference/ and models/ lie beside this folder, not inside it.
+if not (_Path(__file__).parent / "inference").is_dir():
+    __path__.append(str(_Path(__file__).parent.parent))
+
+__all__ = [
+    "DataError",
+    "InferenceWarning",
+    "ModelError",
+    "correlation_cholesky",
+    "covariance",
+    "integer",
+    "interval",
+    "options",
+    "ordered",
+    "positive",
+    "positive_ordered",
+    "real",
+    "simplex",
+]

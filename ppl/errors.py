@@ -1,0 +1,67 @@
+"""The library's errors, and the checks of plain arguments that raise them."""
+
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+class ModelError(ValueError):
+    """A model, distribution, kernel or statistic cannot be used as written."""
+
+
+class DataError(ValueError):
+    """The data cannot be used as given."""
+
+
+class InferenceWarning(UserWarning):
+    """A result should not be trusted as it stands. Its `problems` hold the same text."""
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int. A whole float such as 1e6 is accepted."""
+    number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (number and (isinstance(value, Integral) or float(value).is_integer())) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {quoted(choices)}, got {value!r}.")
+
+
+def check_level(level: Any) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return float(level)
+
+
+def quoted(names: Iterable[Any]) -> str:
+    return ", ".join(repr(name) for name in names)
+
+
+def suggest(name: Any, known: Collection[str]) -> str:
+    """A sentence that offers the nearest of the known names, or else lists them."""
+    if close := get_close_matches(str(name), list(known), n=1):
+        return f"Did you mean {close[0]!r}?"
+    return f"The names are {quoted(known)}." if known else "There are none."
+
+
+def first_where(bad: Any) -> tuple[tuple[int, ...], str]:
+    """The index of the first true entry, and words for it, such as " at row 3"."""
+    bad = np.asarray(bad)
+    index = tuple(int(i) for i in np.unravel_index(np.argmax(bad), bad.shape))
+    if len(index) < 2:
+        return index, f" at row {index[0]}" if index else ""
+    return index, f" at row {index[0]} (index {list(index)})"
+
+
+def brief(value: Any) -> str:
+    """An array, or a dict of them, short enough for a message."""
+    if isinstance(value, dict):
+        return ", ".join(f"{name}={brief(entry)}" for name, entry in value.items())
+    text = np.array2string(np.asarray(value), precision=6, threshold=8, edgeitems=2, separator=", ")
+    return " ".join(text.split())

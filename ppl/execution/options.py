@@ -1,0 +1,134 @@
+"""Settings scoped to a block of code, and the precision in which library calls run."""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from numbers import Real
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from ..errors import check_choice, check_count
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    precision: str = "float64"
+    memory: int = 256 * 2**20
+    devices: tuple[Any, ...] | None = None
+
+
+_options: ContextVar[Options | None] = ContextVar("options", default=None)
+# True while the library is tracing a user's function.
+in_user_function: ContextVar[bool] = ContextVar("in_user_function", default=False)
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
+
+
+def current() -> Options:
+    return _options.get() or Options()
+
+
+@contextmanager
+def options(
+    *,
+    precision: str | None = None,
+    memory: int | str | None = None,
+    devices: int | Sequence[Any] | None = None,
+) -> Iterator[None]:
+    """Change how the library runs inside a `with` block, on this thread only.
+
+    Args:
+        precision: "float64" (the default) or "float32".
+        memory: The working memory that vectorised chunks aim to stay within, in bytes or as
+            text such as "2GB". The default is 256 MiB. Results are not counted.
+        devices: The JAX devices to run on, or how many of `jax.local_devices()` to take.
+    """
+    changes: dict[str, Any] = {}
+    if precision is not None:
+        check_choice("precision", precision, ("float64", "float32"))
+        changes["precision"] = precision
+    if memory is not None:
+        changes["memory"] = _as_bytes(memory)
+    if devices is not None:
+        changes["devices"] = _as_devices(devices)
+    token = _options.set(dataclasses.replace(current(), **changes))
+    try:
+        yield
+    finally:
+        _options.reset(token)
+
+
+def _as_bytes(memory: Any) -> int:
+    size = memory
+    if isinstance(memory, str):
+        match = re.fullmatch(r"(\d+\.?\d*) ?([KMGT])(I?)B", memory.strip().upper())
+        if match:
+            size = float(match[1]) * (1024 if match[3] else 1000) ** (1 + "KMGT".index(match[2]))
+    if not isinstance(size, Real) or not 1 <= float(size) < np.inf:
+        raise ValueError(f"memory must be a number of bytes or text like '2GB', got {memory!r}.")
+    return int(float(size))
+
+
+def _as_devices(devices: Any) -> tuple[Any, ...]:
+    if isinstance(devices, Real):
+        count, local = check_count("devices", devices), jax.local_devices()
+        if count > len(local):
+            raise ValueError(f"devices={count}, but JAX finds only {len(local)}: {local}.")
+        return tuple(local[:count])
+    chosen = tuple(devices) if isinstance(devices, list | tuple) else (devices,)
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
+        raise ValueError(f"devices must be a count or a list from jax.devices(), got {devices!r}.")
+    return chosen
+
+
+def precision() -> AbstractContextManager[Any]:
+    """JAX's 64-bit mode, as the options ask for it, for this thread and this block only."""
+    return jax.enable_x64(current().precision == "float64")
+
+
+def scoped(function: Callable[P, T]) -> Callable[P, T]:
+    """Run an entry point of the library under `precision()`."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with precision():
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def tracing() -> bool:
+    """Whether the caller runs under `jit`, `vmap`, `grad` or another JAX transformation."""
+    return bool(get_opaque_trace_state() != _UNTRACED)
+
+
+def evaluate(function: Callable[..., Any], *args: Any) -> Any:
+    """Call JAX code on behalf of a user, who may or may not be inside a transformation.
+
+    Inside one, the call joins that trace at its precision. Outside, it runs at the library's
+    precision and returns NumPy values.
+    """
+    if tracing():
+        return function(*args)
+    with precision():
+        return jax.tree.map(lambda x: np.array(x)[()], function(*args))
+
+
+def float_dtype() -> np.dtype[Any]:
+    """The floating type of the precision in force."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def int_dtype() -> np.dtype[Any]:
+    """The integer type of the precision in force."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.int64))

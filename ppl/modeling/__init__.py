@@ -1,0 +1,1 @@
+"""The one `Model`, and the three ways to write it."""

@@ -1,0 +1,117 @@
+"""Supports that constrain a vector as a whole."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .base import Shape, Support, as_shape, as_size, namespace, slack
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Simplex(Support):
+    """Probabilities, as the softmax of a vector that sums to zero (isometric log ratios).
+
+    Densities are taken with respect to the first k - 1 entries.
+    """
+
+    event_ndim: ClassVar[int] = 1
+
+    @property
+    def free_shape(self) -> Shape:
+        return (*self.batch_shape, self.shape[-1] - 1)
+
+    def contains(self, x: Any) -> Any:
+        xp = namespace(x)
+        x = xp.asarray(x) * 1.0
+        return xp.all(x >= 0, axis=-1) & (xp.abs(xp.sum(x, axis=-1) - 1) <= slack(x))
+
+    def constrain(self, u: Array) -> tuple[Array, Array]:
+        # A Householder reflection carries (u, 0) into the plane of zero sums, in O(k).
+        root = np.sqrt(k := self.shape[-1]).item()
+        total = jnp.sum(u, axis=-1, keepdims=True)
+        z = jnp.concatenate([u - total / (k + root), -total / root], axis=-1)
+        log_x = jax.nn.log_softmax(z)
+        return jnp.exp(log_x), jnp.sum(log_x + np.log(root).item() / k)
+
+    def unconstrain(self, x: Array) -> Array:
+        z = jnp.log(x) - jnp.mean(jnp.log(x), axis=-1, keepdims=True)
+        return z[..., :-1] - z[..., -1:] / (1 + np.sqrt(self.shape[-1]).item())
+
+    def describe(self) -> str:
+        return "a vector of probabilities that sum to 1"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Ordered(Support):
+    """Increasing vectors, as cumulative sums of positive gaps."""
+
+    positive: bool = dataclasses.field(default=False, metadata={"static": True})
+    event_ndim: ClassVar[int] = 1
+
+    def contains(self, x: Any) -> Any:
+        xp = namespace(x)
+        inside = xp.all(xp.isfinite(x), axis=-1) & xp.all(x[..., 1:] >= x[..., :-1], axis=-1)
+        return inside & (x[..., 0] >= 0) if self.positive else inside
+
+    def constrain(self, u: Array) -> tuple[Array, Array]:
+        free = 0 if self.positive else 1
+        gaps = jnp.concatenate([u[..., :free], jnp.exp(u[..., free:])], axis=-1)
+        return jnp.cumsum(gaps, axis=-1), jnp.sum(u[..., free:])
+
+    def unconstrain(self, x: Array) -> Array:
+        first = jnp.log(x[..., :1]) if self.positive else x[..., :1]
+        return jnp.concatenate([first, jnp.log(jnp.diff(x, axis=-1))], axis=-1)
+
+    def describe(self) -> str:
+        return "an increasing vector" + (" of positive numbers" if self.positive else "")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Counts(Support):
+    """Vectors of counts with a given total. The last count is whatever the others leave."""
+
+    total: Any = None
+    event_ndim: ClassVar[int] = 1
+    discrete: ClassVar[bool] = True
+
+    @property
+    def free_shape(self) -> Shape:
+        return (*self.batch_shape, self.shape[-1] - 1)
+
+    def contains(self, x: Any) -> Any:
+        xp = namespace(x, self)
+        inside = xp.all((x >= 0) & xp.isfinite(x) & (x == xp.floor(x)), axis=-1)
+        return inside if self.total is None else inside & (xp.sum(x, axis=-1) == self.total)
+
+    def constrain(self, u: Array) -> tuple[Array, Array]:
+        head = jnp.round(u)
+        x = jnp.concatenate([head, (self.total - jnp.sum(head, axis=-1))[..., None]], axis=-1)
+        return jnp.maximum(x, 0).astype(self.dtype), jnp.where(jnp.all(x >= 0), 0.0, -jnp.inf)
+
+    def unconstrain(self, x: Array) -> Array:
+        return jnp.asarray(x[..., :-1], float)
+
+    def describe(self) -> str:
+        return "a vector of counts that sum to n"
+
+
+def simplex(k: int, shape: Any = ()) -> Support:
+    """Vectors of `k` probabilities that sum to 1; with `shape`, an array of such vectors."""
+    return Simplex((*as_shape(shape), as_size(k)))
+
+
+def ordered(k: int, shape: Any = ()) -> Support:
+    """Increasing vectors of `k` real numbers."""
+    return Ordered((*as_shape(shape), as_size(k)))
+
+
+def positive_ordered(k: int, shape: Any = ()) -> Support:
+    """Increasing vectors of `k` positive numbers."""
+    return Ordered((*as_shape(shape), as_size(k)), positive=True)

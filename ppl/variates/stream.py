@@ -1,0 +1,131 @@
+"""Random words, uniforms and normals from a counter-based generator.
+
+The generator is SplitMix64 (Steele, Lea and Flood 2014): word i of a stream is a bijective hash
+of `start + i * GAMMA`. That is a handful of integer operations, which XLA fuses into whatever
+consumes the word, where Threefry needs a loop and a buffer of its own.
+
+Keys stay ordinary JAX keys, so a key from here can be handed to `jax.random`, and the reverse.
+"""
+
+import math
+import secrets
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..execution.options import float_dtype, int_dtype
+
+Shape = tuple[int, ...]
+U64 = np.uint64
+
+_GAMMA = U64(0x9E3779B97F4A7C15)
+# Different salts keep a key's children apart from the words that it draws.
+_DRAW, _CHILD = U64(0x243F6A8885A308D3), U64(0x13198A2E03707344)
+_HALF, _LOW = U64(32), U64(0xFFFFFFFF)
+
+
+def resolve_seed(seed: Any) -> Any:
+    """The seed to record on a result: the one given, or a fresh one for `None`."""
+    return secrets.randbits(63) if seed is None else seed
+
+
+def key_words(seed: Any) -> Any:
+    """Two 32-bit words for an integer seed or a JAX key, with no compilation for an integer."""
+    if isinstance(seed, Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        if seed.shape:
+            raise ValueError(f"seed must be one key, got an array of keys of shape {seed.shape}.")
+        return _two_words(jax.random.key_data(seed))
+    if isinstance(seed, Array | np.ndarray) and np.issubdtype(seed.dtype, np.integer):
+        if seed.dtype == np.uint32 and seed.shape in ((2,), (4,)):
+            return _two_words(seed)
+        if not seed.shape and isinstance(seed, jax.core.Tracer):
+            return jax.random.key_data(jax.random.key(seed, impl="threefry2x32"))
+        if not seed.shape:
+            seed = int(seed)
+    if not isinstance(seed, Integral) or isinstance(seed, bool) or not -(2**63) <= seed < 2**64:
+        raise ValueError(f"seed must be a 64-bit integer, a JAX key or None, got {seed!r}.")
+    return np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)
+
+
+def _two_words(words: Any) -> Any:
+    if words.shape == (2,):
+        return words
+    with jax.enable_x64(True):
+        state = jnp.zeros((), U64)
+        for word in words:
+            state = _mix(state + _GAMMA + lax.convert_element_type(word, U64))
+        return _halves(state)
+
+
+def as_key(seed: Any) -> Array:
+    """A JAX key from anything that a user may pass as `seed`."""
+    return jax.random.wrap_key_data(key_words(resolve_seed(seed)), impl="threefry2x32")
+
+
+def _mix(z: Array) -> Array:
+    z = (z ^ (z >> U64(30))) * U64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> U64(27))) * U64(0x94D049BB133111EB)
+    return z ^ (z >> U64(31))
+
+
+def _halves(word: Array) -> Array:
+    return (word >> (_HALF - _HALF * lax.iota(U64, 2))).astype(np.uint32)
+
+
+def _word(key: Array, salt: np.uint64, counter: Any) -> Array:
+    """Word number `counter` of one of the key's two streams. Needs 64-bit mode."""
+    high, low = lax.convert_element_type(key_words(key), U64)
+    start = _mix(((high << _HALF) | low) ^ salt)
+    return _mix(start + lax.convert_element_type(counter, U64) * _GAMMA)
+
+
+def _words(key: Array, shape: Shape, block: Any = 0) -> Array:
+    size = math.prod(shape)
+    counter = lax.iota(U64, size).reshape(shape) + lax.convert_element_type(block, U64) * U64(size)
+    return _word(key, _DRAW, counter)
+
+
+@jax.jit
+def child(key: Array, index: Any) -> Array:
+    """The key's child number `index`, independent of its other children and its own draws."""
+    with jax.enable_x64(True):
+        return jax.random.wrap_key_data(_halves(_word(key, _CHILD, index)), impl="threefry2x32")
+
+
+def split(key: Array, count: int = 2) -> list[Array]:
+    return [child(key, index) for index in range(count)]
+
+
+@jax.jit(static_argnums=1)
+def uniform(key: Array, shape: Shape = ()) -> Array:
+    """Uniform on the open interval (0, 1), symmetric about one half."""
+    dtype = float_dtype()
+    bits = np.finfo(dtype).nmant
+    with jax.enable_x64(True):
+        cell = (_words(key, shape) >> U64(64 - bits)).astype(np.int64).astype(dtype)
+    return (cell + 0.5) * 2.0**-bits
+
+
+@jax.jit(static_argnums=1)
+def normal(key: Array, shape: Shape = ()) -> Array:
+    return math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape) - 1)
+
+
+def exponential(key: Array, shape: Shape = ()) -> Array:
+    return -jnp.log(uniform(key, shape))
+
+
+def below(key: Array, bound: Any, shape: Shape = (), block: Any = 0) -> Array:
+    """Integers from 0 to `bound - 1`, for a bound under 2**32.
+
+    Each takes the top of a 64 by 32 bit product, so no value's probability is off by more than
+    2**-64. Different `block`s use disjoint counters of the same stream.
+    """
+    dtype = int_dtype()
+    with jax.enable_x64(True):
+        word, n = _words(key, shape, block), lax.convert_element_type(bound, U64) & _LOW
+        return (((word >> _HALF) * n + (((word & _LOW) * n) >> _HALF)) >> _HALF).astype(dtype)
