@@ -136,7 +136,9 @@ def _bounds(kind: str, low: Any, high: Any, shape: Any) -> tuple[Shape, Any, Any
         full = np.broadcast_shapes(*shapes)
     except ValueError:
         raise ModelError(f"{kind}: the shape and the bounds do not match: {shapes}.") from None
-    if len(known) == 2 and np.any(known[0] > known[1] if kind == "integer" else known[0] >= known[1]):
+    if len(known) == 2 and np.any(
+        known[0] > known[1] if kind == "integer" else known[0] >= known[1]
+    ):
         raise ModelError(f"{kind}: low must be below high, got {brief(low)} and {brief(high)}.")
     low, high = (None if isinstance(e, np.ndarray) and np.all(np.isinf(e)) else e for e in ends)
     return full, low, high, known

@@ -1,0 +1,73 @@
+"""Numbers that know their Monte Carlo error."""
+
+from typing import Any
+
+import numpy as np
+
+from .report import rounded
+
+
+class Estimate:
+    """A `value` and its standard error `se`.
+
+    It acts as its value in arithmetic, comparisons and formatting. What is computed from it is a
+    plain number or array, since the error would no longer apply.
+    """
+
+    value: Any
+    se: Any
+
+    def __repr__(self) -> str:
+        if np.ndim(self.value):
+            return f"{self.value} ± {np.array2string(self.se, precision=2)}"
+        return f"{rounded(self.value, self.se, 2)} ± {rounded(self.se, self.se, 2)}"
+
+    def __str__(self) -> str:
+        return str(self.value)
+
+    def __reduce__(self) -> Any:
+        return estimate, (self.value, self.se)
+
+    def __copy__(self) -> "Estimate":
+        return estimate(self.value, self.se)
+
+    def __deepcopy__(self, memo: Any) -> "Estimate":
+        return estimate(self.value, self.se)
+
+
+class _Scalar(Estimate, float):
+    pass
+
+
+class _Array(Estimate, np.ndarray[Any, Any]):  # type: ignore[misc]
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        if any(isinstance(out, _Array) for out in kwargs.get("out", ())):
+            del kwargs["out"]  # `x += 1` rebinds x, as it does for a float
+        return getattr(ufunc, method)(*_plain(inputs), **kwargs)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        return function(*_plain(args), **{k: _plain(v) for k, v in kwargs.items()})
+
+    def __getitem__(self, index: Any) -> Any:
+        value = np.asarray(self)[index]
+        return estimate(value, self.se[index]) if "se" in vars(self) else value
+
+    def __repr__(self) -> str:
+        # Methods such as reshape() give a view that has no error attached.
+        return super().__repr__() if "se" in vars(self) else repr(np.asarray(self))
+
+    def __str__(self) -> str:
+        return str(np.asarray(self))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(_plain(entry) for entry in value)
+    return np.asarray(value) if isinstance(value, _Array) else value
+
+
+def estimate(value: Any, se: Any) -> Estimate:
+    value, se = np.array(value, float), np.array(se, float)
+    result: Estimate = value.view(_Array) if value.ndim else _Scalar(value)
+    result.value, result.se = (value, se) if value.ndim else (float(value), float(se))
+    return result
