@@ -1,0 +1,162 @@
+"""The table of a fit: estimates, their Monte Carlo errors and the checks of convergence."""
+
+import math
+from collections.abc import Iterator, Mapping
+from functools import cached_property, partial
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ppl.errors import check_level, suggest
+
+from ..results import element_names, rounded, table
+from .agreement import RHAT_DRAWS, rank_rhat
+from .blocks import Array, as_named_draws, blocks, on_block, pooled, standardized
+from .intervals import equal_tailed
+from .precision import ESS_DRAWS, bulk_ess, if_moved, mean_error, tail_ess
+from .ranks import Ranked
+
+_COLUMNS = ("mean", "sd", "low", "high", "mcse", "ess_bulk", "ess_tail", "rhat")
+_MOST_ROWS = 40
+
+
+class _Column:
+    """An attribute that gives one column as a dict of name to array."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, summary: "Summary | None", owner: type) -> Any:
+        return self if summary is None else {name: summary[name][self.name] for name in summary}
+
+
+class Summary:
+    """One row for each scalar element of the draws.
+
+    `summary["rate"]` is a dict of column to array, and `summary["rate[0]"]` is one row. Each
+    column is also an attribute: `summary.mean` is a dict of name to array. `low` and `high` are
+    the ends of the equal-tailed interval at `level`, and `mcse` is the error of `mean`.
+    """
+
+    mean = _Column()
+    sd = _Column()
+    low = _Column()
+    high = _Column()
+    mcse = _Column()
+    ess_bulk = _Column()
+    ess_tail = _Column()
+    rhat = _Column()
+
+    def __init__(self, shapes: dict[str, tuple[int, ...]], figures: Array, level: float) -> None:
+        self.level = level
+        self._shapes = shapes
+        self._figures = figures
+        self._spans: dict[str, slice] = {}
+        stop = 0
+        for name, shape in shapes.items():
+            start, stop = stop, stop + math.prod(shape)
+            self._spans[name] = slice(start, stop)
+
+    @cached_property
+    def _labels(self) -> list[str]:
+        return [label for item in self._shapes.items() for label in element_names(*item)]
+
+    @cached_property
+    def _rows(self) -> dict[str, int]:
+        return {label: row for row, label in enumerate(self._labels)}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._shapes)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._shapes or str(name).replace(" ", "") in self._rows
+
+    def __getitem__(self, name: str) -> dict[str, Any]:
+        if name in self._shapes:
+            figures = self._figures[:, self._spans[name]]
+            figures = figures.reshape(len(_COLUMNS), *self._shapes[name])
+        elif name in self:
+            figures = self._figures[:, self._rows[name.replace(" ", "")]]
+        else:
+            hint = suggest(name, self._shapes)
+            if name in _COLUMNS:
+                hint = f"For that column, write summary.{name}."
+            elif (base := str(name).partition("[")[0]) in self._shapes:
+                hint = f"{base!r} has shape {self._shapes[base]}."
+            raise KeyError(f"The summary has no row {name!r}. {hint}")
+        return dict(zip(_COLUMNS, figures.copy(), strict=True))
+
+    def to_pandas(self) -> Any:
+        """Every row at full precision, as a data frame."""
+        try:
+            pandas = import_module("pandas")
+        except ImportError as error:
+            raise ImportError("to_pandas() needs pandas: run `pip install pandas`.") from error
+        return pandas.DataFrame(self._figures.T.copy(), self._labels, list(_COLUMNS))
+
+    def __repr__(self) -> str:
+        shown = self._shown()
+        ends = [f"{50 * (1 + sign * self.level):g}%" for sign in (-1, 1)]
+        rows = [[self._labels[row], *_cells(*self._figures[:, row])] for row in shown]
+        text = table(["", *_COLUMNS[:2], *ends, *_COLUMNS[4:]], rows)
+        if hidden := len(self._labels) - len(shown):
+            text += (
+                f"\n{hidden:,} more rows are hidden; those with the worst R-hat and ESS are shown."
+                " to_pandas() has them all."
+            )
+        return text
+
+    def _shown(self) -> list[int]:
+        """The worst rows, then the first rows of each name in turn."""
+        mean, *_, bulk, tail, rhat = self._figures
+        if len(mean) <= _MOST_ROWS:
+            return list(range(len(mean)))
+        priority = np.concatenate([np.arange(s.stop - s.start) for s in self._spans.values()])
+        for badness in (rhat, -bulk, -tail, np.where(np.isnan(mean), 1, np.nan)):
+            worst = np.argsort(-badness, kind="stable")[:5]
+            priority[worst[~np.isnan(badness[worst])]] = -1
+        return sorted(np.argsort(priority, kind="stable")[: _MOST_ROWS - 10].tolist())
+
+
+def summarize(draws: Mapping[str, ArrayLike], level: float = 0.95) -> Summary:
+    """Summarise a dict of arrays of shape (chains, draws, ...)."""
+    level = check_level(level)
+    arrays = as_named_draws(draws)
+    parts = [on_block(partial(_figures, level=level), block) for block in blocks(arrays.values())]
+    figures = np.concatenate([np.empty((len(_COLUMNS), 0)), *parts], axis=1)
+    return Summary({name: array.shape[2:] for name, array in arrays.items()}, figures, level)
+
+
+def _figures(block: Array, level: float) -> Array:
+    count, chains, length = block.shape
+    figures = np.full((len(_COLUMNS), count), np.nan)
+    if length == 0:
+        return figures
+    values, scale = standardized(block)
+    figures[0] = block[:, 0, 0] + scale * pooled(values).mean(axis=1)
+    if chains * length > 1:
+        figures[1] = scale * pooled(values).std(axis=1, ddof=1)
+    ranked = Ranked(block) if length >= RHAT_DRAWS else None
+    ordered = ranked.ordered() if ranked else np.sort(pooled(block))
+    figures[2:4] = equal_tailed(ordered, level)
+    if ranked and length >= ESS_DRAWS:
+        precision = [mean_error(block), bulk_ess(ranked), tail_ess(block, ordered)]
+        figures[4:7] = if_moved(block, np.stack(precision))
+    if ranked and chains > 1:
+        figures[7] = rank_rhat(ranked)
+    return figures
+
+
+def _cells(*row: float) -> list[str]:
+    mean, sd, low, high, error, bulk, tail, rhat = row
+    # The first digit of the error is the last that means anything.
+    unit = error if error > 0 else sd / 10
+    return [
+        *(rounded(value, unit) for value in (mean, sd, low, high)),
+        rounded(error, error, 2),
+        f"{bulk:.0f}",
+        f"{tail:.0f}",
+        f"{rhat:.3f}",
+    ]
