@@ -1,0 +1,61 @@
+"""Probability distributions, with densities, tails, quantiles and draws."""
+
+from .base import Distribution
+from .continuous.beta import Beta
+from .continuous.cauchy import Cauchy
+from .continuous.chi_squared import ChiSquared
+from .continuous.exponential import Exponential
+from .continuous.gamma import Gamma
+from .continuous.gumbel import Gumbel
+from .continuous.half_cauchy import HalfCauchy
+from .continuous.half_normal import HalfNormal
+from .continuous.inverse_gamma import InverseGamma
+from .continuous.laplace import Laplace
+from .continuous.log_normal import LogNormal
+from .continuous.logistic import Logistic
+from .continuous.normal import Normal
+from .continuous.pareto import Pareto
+from .continuous.rayleigh import Rayleigh
+from .continuous.student_t import StudentT
+from .continuous.uniform import Uniform
+from .continuous.weibull import Weibull
+from .discrete.bernoulli import Bernoulli
+from .discrete.binomial import Binomial
+from .discrete.categorical import Categorical
+from .discrete.discrete_uniform import DiscreteUniform
+from .discrete.geometric import Geometric
+from .discrete.negative_binomial import NegativeBinomial
+from .discrete.poisson import Poisson
+from .multivariate.normal import MultivariateNormal
+from .multivariate.student_t import MultivariateStudentT
+
+__all__ = [
+    "Bernoulli",
+    "Beta",
+    "Binomial",
+    "Categorical",
+    "Cauchy",
+    "ChiSquared",
+    "DiscreteUniform",
+    "Distribution",
+    "Exponential",
+    "Gamma",
+    "Geometric",
+    "Gumbel",
+    "HalfCauchy",
+    "HalfNormal",
+    "InverseGamma",
+    "Laplace",
+    "LogNormal",
+    "Logistic",
+    "MultivariateNormal",
+    "MultivariateStudentT",
+    "NegativeBinomial",
+    "Normal",
+    "Pareto",
+    "Poisson",
+    "Rayleigh",
+    "StudentT",
+    "Uniform",
+    "Weibull",
+]

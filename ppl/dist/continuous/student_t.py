@@ -1,0 +1,68 @@
+"""Student's t distribution."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...supports.base import Shape
+from ...variates import stream
+from ...variates.gamma import log_gamma
+from ..family import Symmetric
+from ..incomplete import beta_tails
+from ..inversion import search
+from ..logspace import (
+    LOG_2,
+    Pair,
+    log1mexp,
+    log1p_square,
+)
+from ..parameters import (
+    POSITIVE,
+    REAL,
+)
+from ..special import (
+    log_rising,
+)
+
+
+class StudentT(Symmetric):
+    """`loc + scale * T`, where T has Student's t distribution with `df` degrees of freedom."""
+
+    def __init__(self, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        self._take(df=(df, POSITIVE), loc=(loc, REAL), scale=(scale, POSITIVE))
+
+    def _log_peak(self) -> Array:
+        return log_rising(self.df / 2, 0.5) - 0.5 * jnp.log(math.pi * self.df)
+
+    def _log_prob(self, x: Array) -> Array:
+        z = (x - self.loc) * (lax.rsqrt(self.df) / self.scale)
+        return (self._log_peak() - jnp.log(self.scale)) - (self.df + 1) / 2 * log1p_square(z)
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        spread = t_spread(stream.child(key, 0), self.df, shape)
+        return self.loc + self.scale * spread * stream.normal(key, shape)
+
+    def _log_left(self, z: Array) -> Array:
+        # The beta form has no derivative at the centre, where a short series serves.
+        central = z * z * (1 + 1 / self.df) < 1e-8
+        near, far = jnp.where(central, z, 0.0), jnp.where(central, -1.0, z) * lax.rsqrt(self.df)
+        series = near * (1 - near**2 * (1 + 1 / self.df) / 6) * jnp.exp(self._log_peak())
+        tail, _ = beta_tails(self.df / 2, 0.5, -log1p_square(far), -log1p_square(1 / far))
+        return jnp.where(central, jnp.log1p(2 * series), tail) - LOG_2
+
+    def _invert_left(self, log_p: Array) -> Array:
+        return search(StudentT(self.df), log_p, log1mexp(log_p))
+
+    def _moments(self) -> Pair:
+        return jnp.where(self.df > 1, self.loc, jnp.nan), self.scale**2 * t_variance(self.df)
+
+
+def t_spread(key: Array, df: Array, shape: Shape) -> Array:
+    """The random factor that turns a normal variate into a t variate."""
+    return jnp.exp((jnp.log(df / 2) - log_gamma(key, df / 2, shape)) / 2)
+
+
+def t_variance(df: Array) -> Array:
+    return jnp.where(df > 2, df / (df - 2), jnp.where(df > 1, jnp.inf, jnp.nan))

@@ -1,0 +1,87 @@
+"""Quantiles of distributions that have no formula for them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..execution.options import float_dtype, int_dtype
+
+
+def _mirror(bits: Array) -> Array:
+    """Between the bits of floats and integers that run in the same order, in either direction."""
+    return jnp.where(bits < 0, jnp.iinfo(bits.dtype).min - bits, bits)
+
+
+def _rank(x: Array) -> Array:
+    return _mirror(lax.bitcast_convert_type(x, int_dtype()))
+
+
+def _halfway(low: Array, high: Array) -> Array:
+    """The float with as many floats below it as above it, of those between the two."""
+    a, b = _rank(low), _rank(high)
+    return lax.bitcast_convert_type(_mirror((a >> 1) + (b >> 1) + (a & b & 1)), float_dtype())
+
+
+def search(distribution: Any, lower: Array, upper: Array) -> Array:
+    """The least x whose log cdf reaches `lower`, and whose log survival function falls to `upper`.
+
+    Halving the floats in a bracket ends within 64 steps from any start. Where there is a density,
+    Newton steps in log|x| take over once they make better progress.
+    """
+    shape = np.broadcast_shapes(lower.shape, distribution.batch_shape)
+    left, smooth = lower < upper, not (distribution._discrete or distribution.has_atoms)
+    info = jnp.finfo(float_dtype())
+
+    def miss(x: Array) -> tuple[Array, Array]:
+        """An increasing function that is 0 at the answer, and the tail that it comes from."""
+        below, above = distribution._full_tails(x)
+        return jnp.where(left, below - lower, upper - above), jnp.where(left, below, above)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, x, pace, done = state
+        error, tail = lax.stop_gradient(miss(x))
+        low, high = jnp.where(error >= 0, low, x), jnp.where(error >= 0, x, high)
+        if distribution._discrete:
+            low, high = jnp.floor(low), jnp.floor(high)
+            new = jnp.maximum(jnp.floor(_halfway(low, high)), low + 1)
+        else:
+            new = _halfway(low, high)
+        end = ~((new > low) & (new < high))
+        new = jnp.where(end, high, new)
+        if smooth:
+            move = -error * jnp.exp(tail - lax.stop_gradient(distribution.log_prob(x))) / x
+            newton = x + x * jnp.expm1(move)
+            close = (jnp.abs(error) < info.eps**0.6) & (jnp.abs(move) < info.eps**0.6)
+            trusted = (newton > low) & (newton < high) & (jnp.abs(move) < pace / 2)
+            pace = jnp.where(trusted, jnp.abs(move), jnp.abs(jnp.log(jnp.abs(new / x))))
+            new, end = jnp.where(close | (trusted & ~end), newton, new), end | close
+        return low, high, jnp.where(done, x, new), pace, done | end
+
+    low, high = (
+        jnp.broadcast_to(lax.stop_gradient(jnp.asarray(end, float)), shape)
+        for end in distribution._ends()
+    )
+    if not smooth:  # the bracket excludes its lower end, which may be the answer
+        low = low - 1 - jnp.abs(low)
+    first = jnp.where((low < 1) & (high > 1), 1.0, _halfway(low, high))
+    start = low, high, first, jnp.full(shape, jnp.inf, float), jnp.zeros(shape, bool)
+    x = lax.while_loop(lambda state: ~jnp.all(state[-1]), step, start)[2]
+    if distribution._discrete:
+        return x
+    # The implicit function theorem gives the first derivatives.
+    error, tail = miss(x)
+    slope = lax.stop_gradient(jnp.exp(distribution.log_prob(x) - tail))
+    usable = jnp.isfinite(error) & (slope > 0) & ~jnp.asarray(distribution._at_atom(x))
+    return x - _tangent_only(jnp.where(usable, error, 0.0)) / jnp.where(usable, slope, 1.0)
+
+
+@jax.custom_jvp
+def _tangent_only(x: Array) -> Array:
+    """Zero, with the derivatives of x. Unless they are wanted, x is never computed."""
+    return jnp.zeros_like(x)
+
+
+_tangent_only.defjvps(lambda tangent, _, x: tangent)
