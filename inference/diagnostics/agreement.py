@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ppl.errors import check_choice, check_count
 
-from .blocks import Array, as_draws, centered, per_quantity, standardized
+from .blocks import Array, as_draws, centered, dot, per_quantity, standardized
 from .ranks import Ranked
 
 RHAT_DRAWS = 4
@@ -53,7 +53,7 @@ def plain_rhat(block: Array) -> Array:
 def chain_moments(block: Array) -> tuple[Array, Array]:
     """The chains' means, and the average of their variances."""
     deviations, means = centered(block)
-    return means, np.vecdot(deviations, deviations).mean(axis=1) / max(block.shape[2] - 1, 1)
+    return means, dot(deviations, deviations).mean(axis=1) / max(block.shape[2] - 1, 1)
 
 
 def _nested(block: Array, groups: int) -> Array:

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ppl.errors import DataError
 
-Array: TypeAlias = NDArray[Any]
+# NumPy types most arithmetic and reductions as Any. Uses are still checked as arrays.
+Array: TypeAlias = NDArray[Any] | Any
 
 BLOCK_SIZE = 2**16
 
@@ -110,6 +111,14 @@ def per_quantity(
     return np.concatenate(parts, axis=-1).reshape(lead + draws.shape[2:])[()]
 
 
+def by_chain(
+    function: Callable[[Array], Array], draws: ArrayLike, least: int, name: str = "draws"
+) -> Any:
+    """A figure for each chain of each quantity, from a function of blocks with one chain."""
+    result = np.stack([per_quantity(function, one[None], least) for one in as_draws(draws, name)])
+    return result[0] if np.ndim(draws) == 1 else result
+
+
 def pooled(block: Array) -> Array:
     """All chains end to end: (quantities, chains * draws)."""
     return block.reshape(len(block), block.shape[1] * block.shape[2])
@@ -126,6 +135,16 @@ def split(block: Array) -> Array:
 def frozen(block: Array) -> Array:
     """Which chains never moved: (quantities, chains)."""
     return (block == block[..., :1]).all(axis=2)
+
+
+def dot(one: Array, other: Array) -> Array:
+    """Dot products along the last axis."""
+    # OpenBLAS wakes its threads for long vectors, which costs milliseconds on a busy machine.
+    most = 8192
+    total = np.vecdot(one[..., :most], other[..., :most])
+    for start in range(most, one.shape[-1], most):
+        total += np.vecdot(one[..., start : start + most], other[..., start : start + most])
+    return total
 
 
 def standardized(block: Array) -> tuple[Array, Array]:

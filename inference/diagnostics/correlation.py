@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ppl.errors import check_count
 
-from .blocks import Array, as_draws, centered, per_quantity, standardized
+from .blocks import Array, as_draws, centered, dot, per_quantity, standardized
 
 # Dot products beat the FFT up to about this many lags, and good chains need far fewer.
 _DIRECT_LAGS = (16, 64)
@@ -77,7 +77,7 @@ def _lagged_products(deviations: Array, lags: int) -> Array:
     if lags <= _DIRECT_LAGS[-1]:
         padded = np.zeros((*deviations.shape[:2], length + lags - 1))
         padded[..., :length] = deviations
-        return np.vecdot(sliding_window_view(padded, length, axis=2), deviations[..., None, :])
+        return dot(sliding_window_view(padded, length, axis=2), deviations[..., None, :])
     size = min(odd << ((length + lags - 1) // odd).bit_length() for odd in (1, 3, 5))
     spectrum = np.fft.rfft(deviations, size)
     return np.fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[..., :lags]

@@ -5,17 +5,17 @@ from statistics import NormalDist
 
 import numpy as np
 
-from .agreement import chain_moments, plain_rhat, rank_rhat
-from .blocks import Array, blocks, columns, frozen, pooled
+from .agreement import chain_moments, plain_rhat
+from .blocks import Array, blocks, pooled
 from .correlation import correlation_time
 from .precision import ESS_DRAWS, bulk_ess, tail_ess
 from .ranks import Ranked
+from .screen import in_doubt
 
 RHAT_LIMIT = 1.01
 # Chance is no excuse above this: the chains are too short to hold a few effective draws.
 _RHAT_CEILING = 1.2
 _FALSE_ALARMS = 0.002
-_SCREEN_DRAWS = 8000
 
 FINDINGS = np.dtype(
     [
@@ -44,7 +44,7 @@ def examine(arrays: list[Array], slack: Array, strict: Array) -> Array:
     """
     found = np.zeros(len(slack), FINDINGS)
     found["ess"] = np.inf
-    doubtful = _screen(arrays)
+    doubtful = in_doubt(arrays, least_ess(len(arrays[0])))
     index = np.arange(len(found)) if doubtful is None else np.flatnonzero(doubtful)
     for block in blocks(arrays, doubtful):
         rows, index = index[: len(block)], index[len(block) :]
@@ -52,32 +52,6 @@ def examine(arrays: list[Array], slack: Array, strict: Array) -> Array:
         if block.shape[2] >= ESS_DRAWS and live.any():
             _check_mixing(block if live.all() else block[live], found, rows[live], strict)
     return found
-
-
-def _screen(arrays: list[Array]) -> Array | None:
-    """Which quantities of a long run are in doubt, going by evenly thinned draws.
-
-    Thinning loses information, so what passes by a wide margin would pass with all its draws.
-    The margin on R-hat is four standard errors of the noise that thinning adds.
-    """
-    chains, length = arrays[0].shape[:2]
-    step = length // max(_SCREEN_DRAWS // chains, 500)
-    if step < 2:
-        return None
-    passed = []
-    for block in blocks(array[:, ::step] for array in arrays):
-        ranked = Ranked(block)
-        effective = np.minimum(bulk_ess(ranked), tail_ess(block, ranked.ordered()))
-        healthy = (rank_rhat(ranked) < 1.004) & (effective > 2.5 * least_ess(chains))
-        passed.append(healthy & ~frozen(block).any(axis=1))
-    # The total comes first, because sums by column are slow when there are few columns.
-    finite = [
-        np.ones(array.shape[2], bool)
-        if np.isfinite(array.sum())
-        else np.isfinite(array.sum((0, 1)))
-        for array in map(columns, arrays)
-    ]
-    return ~(np.concatenate(passed) & np.concatenate(finite))
 
 
 def _check_movement(block: Array, found: Array, rows: Array, slack: Array) -> Array:

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping
-from itertools import islice
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..results import element_names
 from .blocks import Array, as_named_draws
 from .findings import RHAT_LIMIT, examine, least_ess
+from .labels import name_worst
 from .precision import ESS_DRAWS
 
 # Up to these sizes every R-hat over the limit is reported. Beyond them, some would be by chance.
@@ -62,7 +61,7 @@ def _movement_problems(
     bad, frozen = found["not_finite"], found["frozen"]
     if bad.any():
         yield (
-            f"Some draws of {_worst(arrays, bad > 0, bad)[0]} are not finite (as many as "
+            f"Some draws of {name_worst(arrays, bad > 0, bad)[0]} are not finite (as many as "
             f"{bad.max():,} of {chains * length:,} are NaN or infinite). Look for an overflow, a "
             "division by zero or an improper posterior."
         )
@@ -71,9 +70,10 @@ def _movement_problems(
         "check the starting point."
     )
     if (everywhere := frozen == chains).any():
-        yield f"{_worst(arrays, everywhere, frozen)[0]} never moved in {length:,} draws. {remedy}"
+        names, _ = name_worst(arrays, everywhere, frozen)
+        yield f"{names} never moved in {length:,} draws. {remedy}"
     if (partly := (frozen > 0) & ~everywhere).any():
-        names, row = _worst(arrays, partly, frozen)
+        names, row = name_worst(arrays, partly, frozen)
         yield f"{names} never moved in {frozen[row]} of the {chains} chains. {remedy}"
 
 
@@ -106,36 +106,23 @@ def _mixing_problems(
     ]
     for chosen, wording in wordings:
         if chosen.any():
-            names, row = _worst(arrays, chosen, found["rhat"])
+            names, row = name_worst(arrays, chosen, found["rhat"])
             verb = "reaches" if chosen.sum() > 1 else "is"
-            figure = f"{measure} {verb} {found['rhat'][row]:.3f}, above the limit of {RHAT_LIMIT}"
+            value = found["rhat"][row]
+            digits = 3 if round(value, 3) > RHAT_LIMIT else 5
+            figure = f"{measure} {verb} {value:.{digits}f}, above the limit of {RHAT_LIMIT}"
             yield wording.format(names=names, figure=figure)
 
     # More draws are no remedy for chains that are frozen or in separate places.
     if (low := (found["ess"] < least_ess(chains)) & ~apart & (found["frozen"] == 0)).any():
-        names, row = _worst(arrays, low, -found["ess"])
+        names, row = name_worst(arrays, low, -found["ess"])
         figure = found["ess"][row]
+        digits = 0 if round(figure) < least_ess(chains) else 2
         factor = math.ceil(1.5 * least_ess(chains) / figure)
         yield (
             f"The effective sample size is too low for {names} "
             f"({'tail' if found['tail'][row] else 'bulk'} ESS "
-            f"{'falls to' if low.sum() > 1 else 'is'} {figure:.0f}, where {least_ess(chains)} is "
-            f"needed), so estimates and their errors are unreliable. Take {factor * length:,} or "
-            "more draws per chain, or reparameterise the model."
+            f"{'falls to' if low.sum() > 1 else 'is'} {figure:.{digits}f}, where "
+            f"{least_ess(chains)} is needed), so estimates and their errors are unreliable. Take "
+            f"{factor * length:,} or more draws per chain, or reparameterise the model."
         )
-
-
-def _worst(arrays: dict[str, Array], chosen: Array, badness: Array) -> tuple[str, int]:
-    """The names of the chosen quantities, worst first, and the row of the worst."""
-    rows = np.flatnonzero(chosen)
-    first = rows[np.argsort(-badness[rows], kind="stable")[:4]].tolist()
-    rest = f" and {len(rows) - len(first):,} more" if len(rows) > len(first) else ""
-    return ", ".join(_label(arrays, row) for row in first) + rest, first[0]
-
-
-def _label(arrays: dict[str, Array], row: int) -> str:
-    for name, array in arrays.items():
-        if row < (size := math.prod(array.shape[2:])):
-            return next(islice(element_names(name, array.shape[2:]), row, None))
-        row -= size
-    raise IndexError(row)

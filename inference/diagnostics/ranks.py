@@ -13,35 +13,23 @@ from .blocks import Array, pooled, split
 
 
 class Ranked:
-    """A block sorted once, for the scores, the folded scores and the quantiles."""
+    """A block's split chains, sorted once for their scores, median and quantiles."""
 
     def __init__(self, block: Array) -> None:
         self.block = block
-        halves = split(block)
-        self._shape = halves.shape
-        self._order, self._sorted = _sort(pooled(halves))
-        self.scores = self._in_place(self._order, self._sorted)
+        self._halves = split(block)
+        self.scores, self._sorted = _scores(self._halves)
 
     def folded_scores(self) -> Array:
         """Scores of the distance from the median, which show chains that differ in spread."""
         middle = self._sorted.shape[1] // 2
         median = self._sorted[:, middle - 1] / 2 + self._sorted[:, middle] / 2
-        distance = np.abs(self._sorted - median[:, None])
-        # Two ascending runs, which a stable sort merges in one pass.
-        order = self._order.copy()
-        for array in (distance, order):
-            array[:, :middle] = array[:, middle - 1 :: -1]
-        merge, distance = _sort(distance, stable=True)
-        return self._in_place(order.take(merge), distance)
+        distance = self._halves - median[:, None, None]
+        return _scores(np.abs(distance, out=distance))[0]
 
     def ordered(self) -> Array:
         """All draws in ascending order, with the middle ones that an odd split leaves out."""
         return np.sort(pooled(self.block)) if self.block.shape[2] % 2 else self._sorted
-
-    def _in_place(self, order: Array, ordered: Array) -> Array:
-        scores = np.empty(order.size)
-        scores[order] = _sorted_scores(ordered)
-        return scores.reshape(self._shape)
 
 
 def quantile(ordered: Array, prob: float) -> Array:
@@ -56,25 +44,49 @@ def below_quantile(block: Array, ordered: Array, prob: float) -> Array:
     return block <= ordered[:, int((ordered.shape[1] - 1) * prob), None, None]
 
 
-def _sort(rows: Array, stable: bool = False) -> tuple[Array, Array]:
-    """Flat indices that sort each row, and the sorted rows."""
-    order = np.argsort(rows, axis=1, kind="stable" if stable else None)
-    order += rows.shape[1] * np.arange(len(rows))[:, None]
-    return order, rows.take(order)
-
-
-def _sorted_scores(ordered: Array) -> Array:
-    """Scores for sorted rows. Equal values share the average of their ranks."""
+def _scores(block: Array) -> tuple[Array, Array]:
+    """The scores, laid out like the block, and the sorted draws."""
+    order, ordered = _sort(pooled(block))
     size = ordered.shape[1]
     table = _score_table(size)
-    tied = np.zeros(ordered.shape, bool)
-    np.equal(ordered[:, 1:], ordered[:, :-1], out=tied[:, 1:])
-    if not tied.any():
-        return table[::2]
-    starts = np.flatnonzero(~tied)
-    counts = np.diff(starts, append=ordered.size)
-    doubled = 2 * (starts - starts // size * size) + counts - 1
-    return np.repeat(table.take(doubled), counts).reshape(ordered.shape)
+    scores = np.empty(block.size)
+    scores[order] = table[::2]
+
+    # Each run of equal values shares the average of its ranks.
+    repeats = np.zeros(ordered.shape, bool)
+    np.equal(ordered[:, 1:], ordered[:, :-1], out=repeats[:, 1:])
+    if repeats.any():
+        edges = np.flatnonzero(np.diff(repeats.ravel(), append=False))
+        first, last = edges[::2], edges[1::2]
+        shared = table.take(first + last - 2 * size * (first // size))
+        scores[order.take(first)] = shared
+        scores[order.take(np.flatnonzero(repeats))] = np.repeat(shared, last - first)
+    return scores.reshape(block.shape), ordered
+
+
+def _sort(rows: Array) -> tuple[Array, Array]:
+    """Flat indices that sort each row, and the sorted rows.
+
+    NumPy sorts three times as fast as it argsorts, so each index rides in the lowest bits of its
+    value. That can misplace values that differ in those bits alone, which a second pass repairs.
+    """
+    count, size = rows.shape
+    mask = (1 << (size - 1).bit_length()) - 1
+    bits = rows.view(np.int64)
+    # With a negative number's other bits flipped, floats compare as integers do.
+    order = bits >> 63
+    order &= 2**63 - 1
+    order ^= bits
+    order &= ~mask
+    order |= np.arange(size)
+    order.sort(axis=1)
+    order &= mask
+    order += size * np.arange(count)[:, None]
+    ordered = rows.take(order)
+    if (wrong := np.flatnonzero((ordered[:, 1:] < ordered[:, :-1]).any(axis=1))).size:
+        repair = np.argsort(ordered[wrong], axis=1, kind="stable") + size * wrong[:, None]
+        order[wrong], ordered[wrong] = order.take(repair), ordered.take(repair)
+    return order, ordered
 
 
 @lru_cache(maxsize=4)

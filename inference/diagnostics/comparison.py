@@ -1,0 +1,110 @@
+"""Models ranked by leave-one-out prediction, and the mixture of them that predicts best."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ppl.errors import DataError, brief
+
+from ..results import Result, rounded, table
+from .blocks import Array
+from .crossvalidation import Loo, cross_validate, error_of_sum
+
+
+@dataclass(repr=False, eq=False)
+class Comparison(Result):
+    """Each attribute is a dict by model name, best model first.
+
+    `rank` is 0 for the best. `difference` is a model's elpd less the best one's, and
+    `difference_se` its standard error, paired by observation. `weight` is the stacking weight,
+    and `loo` the model's own result.
+    """
+
+    rank: dict[str, int]
+    elpd: dict[str, float]
+    difference: dict[str, float]
+    difference_se: dict[str, float]
+    weight: dict[str, float]
+    loo: dict[str, Loo]
+    problems: list[str] = field(default_factory=list)
+
+    def _describe(self) -> str:
+        rows = []
+        for name, result in self.loo.items():
+            error = self.difference_se[name]
+            cells = [rounded(value, result.se, 2) for value in (result.elpd, result.se)]
+            cells += [rounded(value, error, 2) for value in (self.difference[name], error)]
+            cells += [f"{result.p_loo:.1f}", f"{self.weight[name]:.2f}"]
+            rows.append([str(name), str(self.rank[name]), *cells])
+        header = ["", "rank", "elpd", "se", "difference", "difference_se", "p_loo", "weight"]
+        return table(header, rows)
+
+
+def compare(fits: Mapping[str, Any], *, name: str | None = None) -> Comparison:
+    """Compare models of the same observations, given as a dict of fits or of results of `loo`.
+
+    `name` picks one observed term from each fit, as in `loo`.
+    """
+    if not isinstance(fits, Mapping) or len(fits) < 2:
+        found = (
+            f"the names {brief(list(fits))}" if isinstance(fits, Mapping) else type(fits).__name__
+        )
+        raise ValueError(
+            f"fits must be a dict of two or more models, such as {{'a': fit_a, 'b': fit_b}}; "
+            f"got {found}."
+        )
+    results, problems = {}, []
+    for label, fit in fits.items():
+        try:
+            results[label], own = (fit, []) if isinstance(fit, Loo) else cross_validate(fit, name)
+        except ValueError as error:
+            error.add_note(f"This arose for the model {label!r}.")
+            raise
+        results[label].problems.extend(own)
+        problems += [f"Model {label!r}: {text}" for text in results[label].problems]
+    if len({result.pointwise.size for result in results.values()}) > 1:
+        sizes = ", ".join(f"{label!r} has {r.pointwise.size:,}" for label, r in results.items())
+        raise DataError(
+            f"Models can be compared only on the same observations, but {sizes}. Fit them to the "
+            "same rows, or pick a term that they share with name=."
+        )
+
+    results = dict(sorted(results.items(), key=lambda item: -item[1].elpd))
+    pointwise = np.stack([result.pointwise.ravel() for result in results.values()])
+    differences = pointwise - pointwise[0]
+
+    def by_model(values: Array) -> dict[str, Any]:
+        return dict(zip(results, values.tolist(), strict=True))
+
+    return Comparison(
+        rank=by_model(np.arange(len(results))),
+        elpd={label: result.elpd for label, result in results.items()},
+        difference=by_model(differences.sum(axis=1)),
+        difference_se=by_model(error_of_sum(differences)),
+        weight=by_model(_stacking_weights(pointwise)),
+        loo=results,
+    )._report(*problems)
+
+
+def _stacking_weights(pointwise: Array) -> Array:
+    """The weights that maximise the mixture's elpd (Yao, Vehtari, Simpson and Gelman, 2018).
+
+    Newton's method follows a shrinking log barrier. That copes with weights of zero and with
+    models that predict alike, where the objective is flat; identical models share equally.
+    """
+    density = np.exp(pointwise - pointwise.max(axis=0))
+    models, size = density.shape
+    weights = np.full(models, 1 / models)
+    for barrier in 0.1 ** np.arange(11):
+        for _ in range(200):
+            # Steps are relative to each weight, which keeps the system well scaled near zero.
+            shares = weights[:, None] * density / (weights @ density)
+            # Subtracting n w from the gradient frees the sum: at the optimum it is 1 anyway.
+            gradient = shares.sum(axis=1) + barrier - (size + models * barrier) * weights
+            step = np.linalg.lstsq(shares @ shares.T + barrier * np.eye(models), gradient)[0]
+            weights = weights * (1 + step / max(1, 2 * np.abs(step).max()))
+            if np.abs(step).max() < 1e-6:
+                break
+    return weights / weights.sum()
