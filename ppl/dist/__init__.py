@@ -19,23 +19,36 @@ from .continuous.rayleigh import Rayleigh
 from .continuous.student_t import StudentT
 from .continuous.uniform import Uniform
 from .continuous.weibull import Weibull
+from .derived.censored import Censored
+from .derived.mixture import Mixture
+from .derived.transformed import Transformed
+from .derived.truncated import Truncated
 from .discrete.bernoulli import Bernoulli
+from .discrete.beta_binomial import BetaBinomial
 from .discrete.binomial import Binomial
 from .discrete.categorical import Categorical
 from .discrete.discrete_uniform import DiscreteUniform
 from .discrete.geometric import Geometric
+from .discrete.logarithmic import Logarithmic
 from .discrete.negative_binomial import NegativeBinomial
 from .discrete.poisson import Poisson
+from .multivariate.dirichlet import Dirichlet
+from .multivariate.lkj_cholesky import LKJCholesky
+from .multivariate.multinomial import Multinomial
 from .multivariate.normal import MultivariateNormal
 from .multivariate.student_t import MultivariateStudentT
+from .multivariate.wishart import Wishart
 
 __all__ = [
     "Bernoulli",
     "Beta",
+    "BetaBinomial",
     "Binomial",
     "Categorical",
     "Cauchy",
+    "Censored",
     "ChiSquared",
+    "Dirichlet",
     "DiscreteUniform",
     "Distribution",
     "Exponential",
@@ -45,9 +58,13 @@ __all__ = [
     "HalfCauchy",
     "HalfNormal",
     "InverseGamma",
+    "LKJCholesky",
     "Laplace",
     "LogNormal",
+    "Logarithmic",
     "Logistic",
+    "Mixture",
+    "Multinomial",
     "MultivariateNormal",
     "MultivariateStudentT",
     "NegativeBinomial",
@@ -56,6 +73,9 @@ __all__ = [
     "Poisson",
     "Rayleigh",
     "StudentT",
+    "Transformed",
+    "Truncated",
     "Uniform",
     "Weibull",
+    "Wishart",
 ]

@@ -4,6 +4,7 @@ import copy
 import math
 from typing import TYPE_CHECKING, Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,7 +14,7 @@ from ..execution.options import float_dtype, in_user_function
 from ..supports import Support, as_shape
 from ..supports.base import Shape
 from ..variates import stream
-from .calls import run
+from .calls import run, unseen
 from .inversion import search
 from .logspace import Pair, log1m, safe_log
 from .parameters import NUMBER, Rule, as_numbers, as_parameter, common_shape, show
@@ -28,22 +29,24 @@ class Distribution:
     """
 
     # Whether single points of a continuous support carry probability.
-    has_atoms = False
+    has_atoms: bool = False
     _rules: tuple[tuple[str, Rule], ...] = ()
     _expanded: Shape = ()
+    _support: Any = None
 
     if TYPE_CHECKING:  # parameters become attributes
 
         def __getattr__(self, name: str) -> Any: ...
 
-    def __init__(self, support: Support, **parameters: Any) -> None:
-        self.support = support
+    def __init__(self, support: Support | None = None, **parameters: Any) -> None:
+        if support is not None:
+            self.support = support
         self._take(**{name: (value, NUMBER) for name, value in parameters.items()})
 
     def __init_subclass__(cls) -> None:
         # A support stated in the class body still has to take on the batch shape.
         if "support" in vars(cls):
-            setattr(cls, "_support", vars(cls)["support"])  # noqa: B010
+            cls._support = vars(cls)["support"]
             delattr(cls, "support")
 
     @property
@@ -69,12 +72,12 @@ class Distribution:
     @property
     def mean(self) -> Any:
         """Infinite where the integral diverges, and NaN where it is undefined."""
-        return run(self, "_full_moment", static=(0,))
+        return run(self, "_full_moments")[0]
 
     @property
     def variance(self) -> Any:
         """The variance of each element, in the shape of `mean`."""
-        return run(self, "_full_moment", static=(1,))
+        return run(self, "_full_moments")[1]
 
     def log_prob(self, x: Any) -> Any:
         """The log density or mass of each observation: -inf outside the support."""
@@ -87,15 +90,16 @@ class Distribution:
 
     def cdf(self, x: Any) -> Any:
         """P(X <= x)."""
-        return run(self, "_full_cdf", self._scalar_value(x, "cdf"))
+        lower = run(self, "_full_tails", self._scalar_value(x, "cdf"))[0]
+        return (jnp if isinstance(lower, Array) else np).exp(lower)
 
     def log_cdf(self, x: Any) -> Any:
         """log P(X <= x)."""
-        return run(self, "_full_tail", self._scalar_value(x, "log_cdf"), static=(0,))
+        return run(self, "_full_tails", self._scalar_value(x, "log_cdf"))[0]
 
     def log_sf(self, x: Any) -> Any:
         """log P(X > x)."""
-        return run(self, "_full_tail", self._scalar_value(x, "log_sf"), static=(1,))
+        return run(self, "_full_tails", self._scalar_value(x, "log_sf"))[1]
 
     def quantile(self, q: Any) -> Any:
         """The least x in the support with cdf(x) >= q, as a float. NaN unless 0 <= q <= 1."""
@@ -192,20 +196,14 @@ class Distribution:
         return x.astype(support.dtype)
 
     def _full_tails(self, x: Array) -> Pair:
-        low, high = self._ends()
+        x, (low, high) = x.astype(float), self._ends()
         x = jnp.floor(x) if self._discrete else x
-        before = (x < low) | (x == -jnp.inf) if self._discrete else x <= low
+        before = (x < low) | (x == -jnp.inf) if self._discrete or self.has_atoms else x <= low
         after = x >= high
         lower, upper = self._log_tails(jnp.where(before | after, self._interior(), x))
         lower = jnp.where(after, 0.0, jnp.where(before, -jnp.inf, lower))
         upper = jnp.where(after, -jnp.inf, jnp.where(before, 0.0, upper))
         return self._checked(lower, x == x), self._checked(upper, x == x)
-
-    def _full_tail(self, x: Array, side: int) -> Array:
-        return self._full_tails(x.astype(float))[side]
-
-    def _full_cdf(self, x: Array) -> Array:
-        return jnp.exp(self._full_tail(x, 0))
 
     def _full_quantile(self, q: Array) -> Array:
         q, (low, high) = q.astype(float), self._ends()
@@ -214,15 +212,15 @@ class Distribution:
         if self._discrete:  # so that rounding in cdf(k) does not carry its quantile to k + 1
             eps = float(np.finfo(float_dtype()).eps)
             slack = eps**0.75
-            lower, upper = lower - slack, jnp.log(1 - p + eps / 2) + slack
+            lower, upper = lower - slack, jnp.log(1 - p + 2 * eps) + slack
         x = self._invert(lower, upper)
         x = jnp.where((q == 0) | (x < low), low, jnp.where((q == 1) | (x > high), high, x))
         return self._checked(x, (q >= 0) & (q <= 1))
 
-    def _full_moment(self, which: int) -> Array:
-        value = jnp.asarray(self._moments()[which], float)
+    def _full_moments(self) -> list[Array]:
         valid = jnp.expand_dims(self._valid(), range(-len(self.event_shape), 0))
-        return jnp.broadcast_to(jnp.where(valid, value, jnp.nan), self.support.shape)
+        moments = (jnp.where(valid, jnp.asarray(v, float), jnp.nan) for v in self._moments())
+        return [jnp.broadcast_to(v, self.batch_shape + self.event_shape) for v in moments]
 
     def _checked(self, value: Array, good: Any = True) -> Array:
         """One value for each member of the batch, and NaN where it has no meaning."""
@@ -244,13 +242,13 @@ class Distribution:
         return self._own_support().discrete
 
     def _own_support(self) -> Support:
-        support = getattr(self, "_support", None)
+        support = self._support
         if not isinstance(support, Support):
             raise ModelError(
                 f"{self._name} needs a support such as ppl.real() or ppl.positive(), got "
                 f"{support!r}. Pass one to super().__init__."
             )
-        return support
+        return jax.tree.map(unseen, support)
 
     def _ends(self) -> tuple[Any, Any]:
         support = self._own_support()

@@ -1,5 +1,6 @@
 """How a method of a distribution is run: compiled once if it is all our code, else traced anew."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,23 @@ import numpy as np
 from ..execution.options import evaluate, in_user_function
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array, float, int)
+
+
+def unseen(value: Any) -> Any:
+    """A NumPy array as a new object, and anything else as it is.
+
+    JAX remembers the conversion of an array by its identity. One that a live 32-bit trace
+    has seen would come back rounded in a 64-bit call, and the reverse.
+    """
+    return value.view() if isinstance(value, np.ndarray) else value
+
+
+def _for_one_call(leaf: Any) -> Any:
+    if isinstance(leaf, _ARRAYS):
+        return jnp.asarray(leaf)
+    clone = copy.copy(leaf)
+    vars(clone).update({name: unseen(value) for name, value in vars(leaf).items()})
+    return clone
 
 
 def _call(name: str, static: tuple[Any, ...], distribution: Any, *args: Any) -> Any:
@@ -27,8 +45,7 @@ def _compiled(name: str) -> Callable[..., Any]:
 
 
 def _uncached(name: str, static: tuple[Any, ...], *args: Any) -> Any:
-    args = jax.tree.map(lambda v: jnp.asarray(v) if isinstance(v, _ARRAYS) else v, args)
-    return _call(name, static, *args)
+    return _call(name, static, *jax.tree.map(_for_one_call, args))
 
 
 def run(distribution: Any, name: str, *args: Any, static: tuple[Any, ...] = ()) -> Any:
@@ -37,11 +54,12 @@ def run(distribution: Any, name: str, *args: Any, static: tuple[Any, ...] = ()) 
     Only our own families are pytrees, so a user's code shows up as a leaf that is not an array.
     Its trace is never kept: it may read a global that changes, or close over a tracer.
     """
-    ours = all(isinstance(leaf, _ARRAYS) for leaf in jax.tree.leaves(distribution))
+    leaves, tree = jax.tree.flatten((distribution, *args))
+    ours = all(isinstance(leaf, _ARRAYS) for leaf in leaves)
     function = _compiled(name) if ours else functools.partial(_uncached, name)
     # What one distribution asks of another is not the user's broadcasting mistake.
     token = in_user_function.set(False)
     try:
-        return evaluate(function, static, distribution, *args)
+        return evaluate(function, static, *jax.tree.unflatten(tree, map(unseen, leaves)))
     finally:
         in_user_function.reset(token)

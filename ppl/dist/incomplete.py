@@ -29,7 +29,7 @@ def _integral(exponent: Callable[[Array], Array], slope: Array, curvature: Array
     def term(node: Any, weight: Any) -> Array:
         return weight * jnp.exp(exponent(jnp.minimum(node * width, 60.0)))
 
-    rule = jnp.asarray(_NODES), jnp.asarray(_WEIGHTS)
+    rule = jnp.asarray(_NODES.astype(width.dtype)), jnp.asarray(_WEIGHTS.astype(width.dtype))
     if width.size <= 256:
         return width * term(*(v.reshape(-1, *(1,) * width.ndim) for v in rule)).sum(0)
     # One node at a time, so that memory stays that of the input.
@@ -71,3 +71,24 @@ def beta_tails(a: Any, b: Any, log_x: Any, log_y: Any) -> Pair:
     terms = log_poisson(counts, means, jnp.stack([log_n + log_x, log_n + log_y, log_n]))
     tail = terms[0] + terms[1] - terms[2] + jnp.log(b / n) + jnp.log1p(n * x * area)
     return by_side(left, jnp.where(zero, -jnp.inf, tail))
+
+
+def log_series_tail(k: Any, log_x: Any, log_y: Any) -> Array:
+    """The log of the sum over j > k of x**j / j, the incomplete beta function with b = 0."""
+    # Up to x = 1 - 1 / (k + 2) the integral of t**k / (1 - t) decays like the others.
+    log_edge = -jnp.log(k + 2)
+    close = log_y < log_edge
+    log_top = jnp.where(close, jnp.log1p(-1 / (k + 2)), log_x)
+    top, gap = jnp.exp(log_top), -jnp.expm1(log_top)
+    area = _integral(
+        lambda s: -(k + 1) * s - jnp.log(gap - top * jnp.expm1(-s)), k + 1 + 0 * top, jnp.zeros(())
+    )
+    # Beyond it, what is left after taking out the pole is nearly constant.
+    log_end = jnp.where(close, log_y, log_edge)
+    end, length = jnp.exp(log_end), jnp.exp(log_edge) - jnp.exp(log_end)
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    y = end[..., None] + length[..., None] * ((nodes + 1) / 2)
+    smooth = length / 2 * jnp.sum(weights * jnp.expm1(k[..., None] * jnp.log1p(-y)) / y, axis=-1)
+    log_first = (k + 1) * log_top
+    rest = (log_edge - log_end + smooth) * jnp.exp(-jnp.where(close, log_first, 0.0))
+    return log_first + jnp.log(area + jnp.where(close, rest, 0.0))

@@ -12,7 +12,7 @@ from ..execution.options import float_dtype, int_dtype
 
 def _mirror(bits: Array) -> Array:
     """Between the bits of floats and integers that run in the same order, in either direction."""
-    return jnp.where(bits < 0, jnp.iinfo(bits.dtype).min - bits, bits)
+    return jnp.where(bits < 0, np.iinfo(bits.dtype).min - bits, bits)
 
 
 def _rank(x: Array) -> Array:
@@ -33,7 +33,7 @@ def search(distribution: Any, lower: Array, upper: Array) -> Array:
     """
     shape = np.broadcast_shapes(lower.shape, distribution.batch_shape)
     left, smooth = lower < upper, not (distribution._discrete or distribution.has_atoms)
-    info = jnp.finfo(float_dtype())
+    info = np.finfo(float_dtype())
 
     def miss(x: Array) -> tuple[Array, Array]:
         """An increasing function that is 0 at the answer, and the tail that it comes from."""
@@ -41,8 +41,7 @@ def search(distribution: Any, lower: Array, upper: Array) -> Array:
         return jnp.where(left, below - lower, upper - above), jnp.where(left, below, above)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, x, pace, done = state
-        error, tail = lax.stop_gradient(miss(x))
+        low, high, x, pace, done, error, move = state
         low, high = jnp.where(error >= 0, low, x), jnp.where(error >= 0, x, high)
         if distribution._discrete:
             low, high = jnp.floor(low), jnp.floor(high)
@@ -52,13 +51,17 @@ def search(distribution: Any, lower: Array, upper: Array) -> Array:
         end = ~((new > low) & (new < high))
         new = jnp.where(end, high, new)
         if smooth:
-            move = -error * jnp.exp(tail - lax.stop_gradient(distribution.log_prob(x))) / x
             newton = x + x * jnp.expm1(move)
             close = (jnp.abs(error) < info.eps**0.6) & (jnp.abs(move) < info.eps**0.6)
-            trusted = (newton > low) & (newton < high) & (jnp.abs(move) < pace / 2)
+            trusted = (newton > low) & (newton < high) & ~(jnp.abs(move) >= pace / 2)
             pace = jnp.where(trusted, jnp.abs(move), jnp.abs(jnp.log(jnp.abs(new / x))))
             new, end = jnp.where(close | (trusted & ~end), newton, new), end | close
-        return low, high, jnp.where(done, x, new), pace, done | end
+        new = jnp.where(done, x, new)
+        # Measured for the next step, so that the compiler does not copy the cdf into each use.
+        error, tail = miss(new)
+        if smooth:
+            move = -error * jnp.exp(tail - distribution.log_prob(new)) / new
+        return low, high, new, pace, done | end, *lax.stop_gradient((error, move))
 
     low, high = (
         jnp.broadcast_to(lax.stop_gradient(jnp.asarray(end, float)), shape)
@@ -66,16 +69,16 @@ def search(distribution: Any, lower: Array, upper: Array) -> Array:
     )
     if not smooth:  # the bracket excludes its lower end, which may be the answer
         low = low - 1 - jnp.abs(low)
-    first = jnp.where((low < 1) & (high > 1), 1.0, _halfway(low, high))
-    start = low, high, first, jnp.full(shape, jnp.inf, float), jnp.zeros(shape, bool)
-    x = lax.while_loop(lambda state: ~jnp.all(state[-1]), step, start)[2]
+    unknown = jnp.full(shape, jnp.nan, float)
+    start: tuple[Array, ...] = low, high, low, unknown, jnp.zeros(shape, bool), unknown, unknown
+    x = lax.while_loop(lambda state: ~jnp.all(state[4]), step, start)[2]
     if distribution._discrete:
         return x
     # The implicit function theorem gives the first derivatives.
     error, tail = miss(x)
     slope = lax.stop_gradient(jnp.exp(distribution.log_prob(x) - tail))
     usable = jnp.isfinite(error) & (slope > 0) & ~jnp.asarray(distribution._at_atom(x))
-    return x - _tangent_only(jnp.where(usable, error, 0.0)) / jnp.where(usable, slope, 1.0)
+    return x - _tangent_only(jnp.where(usable, error, 0.0) / jnp.where(usable, slope, 1.0))
 
 
 @jax.custom_jvp

@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Pair = tuple[Any, Any]
@@ -83,6 +84,12 @@ def log_add(a: Any, b: Any) -> Array:
     return top + jnp.log1p(jnp.exp(rest - jnp.where(top == -jnp.inf, 0.0, top)))
 
 
+def log_sum(terms: Array, axis: int) -> Array:
+    """The log of the sum of exp(terms)."""
+    shift = finite_or_zero(jnp.max(terms, axis, keepdims=True))
+    return safe_log(jnp.sum(jnp.exp(terms - shift), axis)) + shift.squeeze(axis)
+
+
 def by_side(is_lower: Any, tail: Array) -> Pair:
     """The logs of the lower and upper tails, from one of them."""
     other = log1mexp(tail)
@@ -96,7 +103,7 @@ def from_smaller(lower: Array, upper: Array) -> Pair:
 
 def hazard_tails(log_h: Array) -> Pair:
     """Both tails, from the log of the cumulative hazard."""
-    tiny, huge = log_h < -40, log_h > math.log(jnp.finfo(log_h.dtype).max) - 1e-3
+    tiny, huge = log_h < -40, log_h > math.log(np.finfo(log_h.dtype).max) - 1e-3
     upper = jnp.where(huge, -jnp.inf, -jnp.exp(jnp.where(huge, 0.0, log_h)))
     return jnp.where(tiny, log_h, log1mexp(jnp.where(tiny, -1.0, upper))), upper
 

@@ -106,7 +106,7 @@ class Integer(Bounded):
 
     def constrain(self, u: Array) -> tuple[Array, Array]:
         x = jnp.round(u)
-        inside = jnp.all(self.contains(x) & (jnp.abs(x) < jnp.iinfo(self.dtype).max // 2))
+        inside = jnp.all(self.contains(x) & (jnp.abs(x) < np.iinfo(self.dtype).max // 2))
         return self.clip(x), jnp.where(inside, 0.0, -jnp.inf)
 
     def unconstrain(self, x: Array) -> Array:
@@ -141,6 +141,8 @@ def _bounds(kind: str, low: Any, high: Any, shape: Any) -> tuple[Shape, Any, Any
     ):
         raise ModelError(f"{kind}: low must be below high, got {brief(low)} and {brief(high)}.")
     low, high = (None if isinstance(e, np.ndarray) and np.all(np.isinf(e)) else e for e in ends)
+    # JAX remembers an array's conversion by its identity, across precisions; a scalar is safe.
+    low, high = (e[()] if isinstance(e, np.ndarray) and not e.ndim else e for e in (low, high))
     return full, low, high, known
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..execution.options import int_dtype
@@ -24,7 +25,7 @@ def _search(u: Array, first: Array, ratio: Callable[[Array], Array]) -> Array:
 
     def onward(left: Array, mass: Array) -> Array:
         # Rounding can leave the masses' total short of u, so stop once they are negligible.
-        return (left > mass) & (mass > jnp.finfo(u.dtype).eps / 16)
+        return (left > mass) & (mass > np.finfo(u.dtype).eps / 16)
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k, left, mass = state
@@ -35,19 +36,32 @@ def _search(u: Array, first: Array, ratio: Callable[[Array], Array]) -> Array:
     return lax.while_loop(lambda state: jnp.any(onward(*state[1:])), step, start)[0]
 
 
-def _transformed_rejection(
-    key: Array, shape: Shape, mean: Array, a: Array, b: Array, log_height: Callable[[Array], Array]
-) -> Array:
-    """Counts under the hat with constants `a` and `b`; `log_height` is the mass on its scale."""
-    whole = jnp.floor(mean)
+def _under_hat(u: Array, v: Array, centre: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """A count from the hat with constants `a` and `b`, and the log of a height below the hat."""
+    whole, edge = jnp.floor(centre), 0.5 - jnp.abs(u - 0.5)
+    k = whole + jnp.floor((2 * a / edge + b) * (u - 0.5) + (centre - whole))
+    return k, jnp.log(v / (a / edge**2 + b))
 
-    def propose(first: Array, second: Array) -> tuple[Array, Array]:
-        u = uniform(first, shape) - 0.5
-        edge = 0.5 - jnp.abs(u)
-        k = whole + jnp.floor((2 * a / edge + b) * u + (mean - whole))
-        return k, (k >= 0) & (jnp.log(uniform(second, shape) / (a / edge**2 + b)) <= log_height(k))
 
-    return first_accepted(key, propose, shape)
+def _propose_poisson(u: Array, v: Array, mean: Array) -> tuple[Array, Array]:
+    b = 0.931 + 2.53 * jnp.sqrt(mean)
+    area = 1.1239 + 1.1328 / (b - 3.4)
+    k, height = _under_hat(u, v * area, mean + 0.43, 0.02483 * b - 0.059, b)
+    return k, (k >= 0) & (height <= log_poisson(k, mean, jnp.log(mean)))
+
+
+def _log_binomial(k: Array, n: Array, p: Array) -> Array:
+    """The log mass up to a constant, as two Poisson counts with a fixed total."""
+    mean, rest = n * p, n - n * p
+    return log_poisson(k, mean, jnp.log(mean)) + log_poisson(n - k, rest, jnp.log(rest))
+
+
+def _propose_binomial(u: Array, v: Array, n: Array, p: Array, top: Array) -> tuple[Array, Array]:
+    sd = jnp.sqrt(n * p * (1 - p))
+    b = 1.15 + 2.53 * sd
+    area = (2.83 + 5.1 / b) * sd
+    k, height = _under_hat(u, v * area, n * p + 0.5, 0.0248 * b + 0.01 * p - 0.0873, b)
+    return k, (k >= 0) & (k <= n) & (height <= _log_binomial(k, n, p) - top)
 
 
 def _parameter(value: Any) -> Array:
@@ -60,45 +74,28 @@ def poisson(key: Array, rate: Any, shape: Shape = ()) -> Array:
     large = rate >= _SMALL
     low = jnp.where(large | (rate < 0), 0.0, rate)
     few = _search(uniform(key, shape), jnp.exp(-low), lambda k: low / (k + 1))
-
-    mean = jnp.where(large, jnp.minimum(rate, 2.0 * jnp.iinfo(int_dtype()).max), 1e3)
-    b = 0.931 + 2.53 * jnp.sqrt(mean)
-    log_mean, log_area = jnp.log(mean), jnp.log(1.1239 + 1.1328 / (b - 3.4))
-
-    def log_height(k: Array) -> Array:
-        return jnp.where(large, log_poisson(k, mean, log_mean) - log_area, jnp.inf)
-
-    many = _transformed_rejection(key, shape, mean + 0.43, 0.02483 * b - 0.059, b, log_height)
+    mean = jnp.minimum(rate, 2.0 * np.iinfo(int_dtype()).max)
+    many = first_accepted(key, _propose_poisson, [mean], shape, large)
     return jnp.where(rate >= 0, jnp.where(large, many, few), -1).astype(int)
 
 
 @jax.jit(static_argnums=3)
 def binomial(key: Array, n: Any, p: Any, shape: Shape = ()) -> Array:
     n, p = _parameter(n), _parameter(p)
-    valid = (n >= 0) & (n < jnp.inf) & (n == jnp.floor(n)) & (p >= 0) & (p <= 1)
+    valid = (
+        (n >= 0)
+        & (n <= float(np.iinfo(int_dtype()).max))
+        & (n == jnp.floor(n))
+        & (p >= 0)
+        & (p <= 1)
+    )
     rare = jnp.minimum(p, 1 - p)
     large = valid & (n * rare >= _SMALL)
     low = jnp.where(valid & ~large, rare, 0.0)
     none = jnp.exp(n * jnp.log1p(-low))
     few = _search(uniform(key, shape), none, lambda k: (n - k) / (k + 1) * (low / (1 - low)))
-
-    size, chance = jnp.where(large, n, 1e3), jnp.where(large, rare, 0.5)
-    mean = size * chance
-    sd = jnp.sqrt(mean * (1 - chance))
-    b = 1.15 + 2.53 * sd
-
-    def log_mass(k: Array) -> Array:
-        """Up to a constant, as two Poisson counts with a fixed total."""
-        rest = size - mean
-        return log_poisson(k, mean, jnp.log(mean)) + log_poisson(size - k, rest, jnp.log(rest))
-
-    top = log_mass(jnp.floor(mean + chance)) + jnp.log((2.83 + 5.1 / b) * sd)
-
-    def log_height(k: Array) -> Array:
-        return jnp.where(large, jnp.where(k <= size, log_mass(k) - top, -jnp.inf), jnp.inf)
-
-    a = 0.0248 * b + 0.01 * chance - 0.0873
-    k = jnp.where(large, _transformed_rejection(key, shape, mean + 0.5, a, b, log_height), few)
+    top = _log_binomial(jnp.floor((n + 1) * rare), n, rare)
+    k = jnp.where(large, first_accepted(key, _propose_binomial, [n, rare, top], shape, large), few)
     return jnp.where(valid, jnp.where(p > 0.5, n - k, k), -1).astype(int)
 
 

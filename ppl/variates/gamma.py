@@ -7,7 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .rejection import first_accepted
-from .stream import Shape, child, normal, uniform
+from .stream import Shape, child, uniform
+
+
+def _propose(u: Array, v: Array, d: Array) -> tuple[Array, Array]:
+    w = lax.erf_inv(2 * u - 1) * lax.rsqrt(4.5 * d)
+    # The usual bound, with the terms that cancel for large shapes taken out.
+    bound = 3 * d * (jnp.log1p(w) - w * (1 - w * (1 / 2 - w / 3)))
+    return d * (1 + w) ** 3, jnp.log(v) < bound
 
 
 def _factors(key: Array, a: Any, shape: Shape) -> tuple[Array, Array]:
@@ -15,16 +22,8 @@ def _factors(key: Array, a: Any, shape: Shape) -> tuple[Array, Array]:
     a = jnp.asarray(a, float)
     valid = (a > 0) & (a < jnp.inf)
     d = lax.stop_gradient(jnp.where(valid, jnp.where(a < 1, a + 1, a), 1.0)) - 1 / 3
-
-    def propose(first: Array, second: Array) -> tuple[Array, Array]:
-        z = normal(first, shape)
-        w = z * lax.rsqrt(9 * d)
-        # The usual bound, with the terms that cancel for large shapes taken out.
-        bound = 3 * d * (jnp.log1p(w) - w * (1 - w * (1 / 2 - w / 3)))
-        return d * (1 + w) ** 3, jnp.log(uniform(second, shape)) < bound
-
-    shrink = jnp.where(a < 1, jnp.log(uniform(key, shape)) / a, 0.0)
-    return first_accepted(key, propose, shape), lax.stop_gradient(jnp.where(valid, shrink, jnp.nan))
+    shrink = jnp.where(valid, jnp.where(a < 1, jnp.log(uniform(key, shape)) / a, 0.0), jnp.nan)
+    return first_accepted(key, _propose, [d], shape), lax.stop_gradient(shrink)
 
 
 @jax.jit(static_argnums=2)

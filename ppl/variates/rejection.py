@@ -1,26 +1,50 @@
 """The loop that rejection samplers share."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .stream import Shape, child
+from .stream import Shape, child, uniform
+
+# From this size on, gathering the stragglers saves more time than it takes to compile.
+_LARGE = 2**17
 
 
 def first_accepted(
-    key: Array, propose: Callable[[Array, Array], tuple[Array, Array]], shape: Shape
+    key: Array,
+    propose: Callable[..., tuple[Array, Array]],
+    parameters: Sequence[Array],
+    shape: Shape,
+    wanted: Any = True,
 ) -> Array:
-    """For each element, the first candidate that `propose` accepts.
+    """For each wanted element, the first candidate that `propose` accepts.
 
-    `propose` maps two keys to candidates and whether each is accepted. Callers replace invalid
-    parameters beforehand, so that every element has a good chance in every round.
+    `propose(u, v, *parameters)` maps two uniforms to a candidate and whether it is accepted.
+    Callers must not want an element with invalid parameters, which might never be accepted.
     """
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, x = state
-        candidate, accepted = propose(child(key, index), child(key, index + 1))
-        return index + 2, jnp.where(jnp.isnan(x) & accepted, candidate, x)
+    def rounds(index: Array, x: Array, values: Sequence[Array], leave: int) -> tuple[Array, Array]:
+        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            index, x = state
+            u, v = uniform(child(key, index), (2, *x.shape))
+            candidate, accepted = propose(u, v, *values)
+            return index + 1, jnp.where(jnp.isnan(x) & accepted, candidate, x)
 
-    start = jnp.zeros((), jnp.uint32), jnp.full(shape, jnp.nan, float)
-    return lax.while_loop(lambda state: jnp.any(jnp.isnan(state[1])), attempt, start)[1]
+        return lax.while_loop(lambda state: jnp.isnan(state[1]).sum() > leave, attempt, (index, x))
+
+    size = math.prod(shape)
+    leave = size // 12 if size >= _LARGE else 0
+    pending = jnp.where(wanted, jnp.full(shape, jnp.nan, float), 0.0)
+    index, x = rounds(jnp.zeros((), jnp.uint32), pending, parameters, leave)
+    if not leave:
+        return x
+    (places,) = jnp.nonzero(jnp.isnan(x).ravel(), size=leave, fill_value=size)
+    theirs = [
+        jnp.broadcast_to(v, shape).ravel().take(places, mode="clip") if v.ndim else v
+        for v in parameters
+    ]
+    _, rest = rounds(index, jnp.where(places < size, jnp.nan, jnp.zeros(leave)), theirs, 0)
+    return x.ravel().at[places].set(rest, mode="drop").reshape(shape)

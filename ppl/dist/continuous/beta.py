@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ...supports import (
@@ -40,7 +41,7 @@ class Beta(Family):
     def _sample(self, key: Array, shape: Shape) -> Array:
         x = jax.nn.sigmoid(logit_beta(key, self.a, self.b, shape))
         # A draw that rounded to an end would have an infinite density.
-        return jnp.clip(x, jnp.finfo(x.dtype).tiny, 1 - jnp.finfo(x.dtype).epsneg)
+        return jnp.clip(x, np.finfo(x.dtype).tiny, 1 - np.finfo(x.dtype).epsneg)
 
     def _log_tails(self, x: Array) -> Pair:
         return beta_tails(self.a, self.b, jnp.log(x), jnp.log1p(-x))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -37,7 +38,7 @@ class Gamma(Family):
     def _sample(self, key: Array, shape: Shape) -> Array:
         x = gamma(key, self.shape, shape) / self.rate
         # A draw that underflowed to 0 would have an infinite density.
-        return jnp.maximum(x, jnp.finfo(x.dtype).tiny)
+        return jnp.maximum(x, np.finfo(x.dtype).tiny)
 
     def _log_tails(self, x: Array) -> Pair:
         return gamma_tails(self.shape, self.rate * x)

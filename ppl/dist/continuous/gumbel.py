@@ -19,7 +19,7 @@ class Gumbel(LocationScale):
 
     def _log_prob(self, x: Array) -> Array:
         z = self._standard(x)
-        vanishes = z < -math.log(jnp.finfo(z.dtype).max) + 1e-3
+        vanishes = z < -math.log(np.finfo(z.dtype).max) + 1e-3
         z = jnp.where(vanishes, 0.0, z)
         return jnp.where(vanishes, -jnp.inf, -z - jnp.exp(-z)) - jnp.log(self.scale)
 

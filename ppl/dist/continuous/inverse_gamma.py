@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -38,7 +39,7 @@ class InverseGamma(Family):
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         x = self.scale / gamma(key, self.shape, shape)
-        return jnp.minimum(x, jnp.finfo(x.dtype).max)
+        return jnp.minimum(x, np.finfo(x.dtype).max)
 
     def _log_tails(self, x: Array) -> Pair:
         upper, lower = gamma_tails(self.shape, self.scale / x)

@@ -1,0 +1,201 @@
+"""A finite mixture."""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...errors import ModelError
+from ...supports import (
+    Counts,
+    Support,
+)
+from ...supports.base import Shape, namespace
+from ...variates import stream
+from ...variates.categorical import categorical, pick
+from ..family import Family
+from ..logspace import (
+    Pair,
+    finite_or_zero,
+    from_smaller,
+    log_sum,
+    safe_log,
+    times,
+)
+from ..parameters import (
+    LOGITS,
+    SIMPLEX,
+    is_traced,
+    one_of,
+)
+from .parts import check_part, draw, is_ragged, range_support, tails
+
+
+class Mixture(Family):
+    """Component k with probability `weights[..., k]`, or softmax(`logits`)[..., k].
+
+    `components` is a list of distributions, or one whose last batch axis runs over the components.
+    """
+
+    _parts = ("components",)
+    weights: Any = None
+    logits: Any = None
+
+    def __init__(
+        self,
+        weights: Any = None,
+        components: Any = None,
+        *,
+        logits: Any = None,
+    ) -> None:
+        if components is None and logits is not None:  # Mixture(components, logits=...)
+            weights, components = None, weights
+        self.components: Any = (
+            list(components) if isinstance(components, list | tuple) else components
+        )
+        for part in self._members:
+            check_part(self, "each of components, the second argument,", part, univariate=False)
+        self._take(**one_of(self, weights=(weights, SIMPLEX), logits=(logits, LOGITS)))
+        found = (len(self._members),) if self._listed else self._members[0].batch_shape[-1:]
+        if found != (self._count,):
+            raise ModelError(
+                f"{self._name}: there are {self._count} weights but {found[0] if found else 1} "
+                "components. Give a list with one for each weight, or one distribution whose "
+                "last batch axis is that long."
+            )
+        kinds = {(part._discrete, part.event_shape) for part in self._members}
+        if len(kinds) > 1 or (
+            self.event_shape and len({type(p.support) for p in self._members}) > 1
+        ):
+            raise ModelError(
+                f"{self._name}: the components must all be discrete or all continuous, with "
+                f"observations of one kind and shape, got {self.components}. For extra zeros in "
+                "continuous data, observe whether each value is zero as a term of its own."
+            )
+        self.has_atoms = any(part.has_atoms for part in self._members)
+
+    @property
+    def event_shape(self) -> Shape:
+        return self._members[0].event_shape
+
+    @property
+    def _listed(self) -> bool:
+        return isinstance(self.components, list)
+
+    @property
+    def _members(self) -> list[Any]:
+        return self.components if self._listed else [self.components]
+
+    @property
+    def _count(self) -> int:
+        return (self.logits if self.weights is None else self.weights).shape[-1]
+
+    @property
+    def _discrete(self) -> bool:
+        return self._members[0]._discrete
+
+    @property
+    def _support(self) -> Support:
+        supports = [part._own_support() for part in self._members]
+        if not self.event_shape:
+            ragged = any(is_ragged(part) for part in self._members)
+            return range_support(self._discrete, *self._ends(), ragged)
+        if isinstance(supports[0], Counts):
+            totals = [support.total for support in supports]
+            known = (
+                namespace(totals) is np
+                and len(np.unique(np.hstack([np.ravel(t) for t in totals]))) == 1
+            )
+            return dataclasses.replace(supports[0], total=np.ravel(totals[0])[0] if known else None)
+        return supports[0]
+
+    def _ends(self) -> Pair:
+        """The ends of the smallest range that holds every component."""
+        hull = []
+        lows, highs = zip(*(part._ends() for part in self._members), strict=True)
+        for ends, sign in ((lows, -1), (highs, 1)):
+            if any(not is_traced(end) and np.all(np.isinf(end)) for end in ends):
+                hull.append(sign * math.inf)
+                continue
+            xp = namespace(ends)
+            end = functools.reduce(xp.maximum, [sign * end for end in ends])
+            hull.append(sign * (end if self._listed or not np.ndim(end) else end.max(-1)))
+        return hull[0], hull[1]
+
+    def _shapes(self) -> dict[str, Shape]:
+        if not self._listed:
+            return {**self._parameter_shapes(), "components": self.components.batch_shape[:-1]}
+        shapes = {f"component {k}": part.batch_shape for k, part in enumerate(self.components)}
+        return {**self._parameter_shapes(), **shapes}
+
+    def _valid(self) -> Any:
+        each = (jnp.asarray(part._valid()) for part in self._members)
+        parts = (valid if self._listed or not valid.ndim else valid.all(-1) for valid in each)
+        return functools.reduce(operator.and_, parts, super()._valid())
+
+    def _chances(self) -> Array:
+        return jax.nn.softmax(self.logits) if self.weights is None else self.weights
+
+    def _each(self, function: Callable[[Any, Array], Any], x: Array) -> Any:
+        """`function(component, x)`, with the components along a new last axis."""
+        if not self._listed:
+            return function(self.components, jnp.expand_dims(x, -1 - len(self.event_shape)))
+        results = [function(part, x) for part in self.components]
+        return jax.tree.map(lambda *r: jnp.stack(jnp.broadcast_arrays(*r), axis=-1), *results)
+
+    def _gather(self, function: Callable[[Any], Any]) -> Array:
+        """The observations `function(component)`, with the components along a new last axis."""
+        if not self._listed:
+            return jnp.moveaxis(function(self.components), -1 - len(self.event_shape), -1)
+        return jnp.stack(jnp.broadcast_arrays(*map(function, self.components)), axis=-1)
+
+    def _mix(self, terms: Array) -> Array:
+        """The log of the weighted sum of exp(terms)."""
+        if self.weights is None:
+            log_weights = jax.nn.log_softmax(self.logits)
+            return log_sum(jnp.where(log_weights == -jnp.inf, -jnp.inf, terms + log_weights), -1)
+        # The weights stay off the log scale, so that one of 0 has its derivative.
+        shift = finite_or_zero(jnp.max(jnp.where(self.weights > 0, terms, -jnp.inf), axis=-1))
+        ratios = jnp.exp(
+            jnp.minimum(terms - shift[..., None], 0.9 * math.log(np.finfo(terms.dtype).max))
+        )
+        total = safe_log(jnp.sum(self.weights * ratios, axis=-1)) + shift
+        return jnp.where(jnp.any((terms == jnp.inf) & (self.weights > 0), axis=-1), jnp.inf, total)
+
+    def _atoms(self, x: Array) -> Array:
+        return self._each(lambda part, x: part._at_atom(x), x) & (self._chances() > 0)
+
+    def _at_atom(self, x: Array) -> Any:
+        return self.has_atoms and self._atoms(x).any(-1)
+
+    def _full_log_prob(self, x: Array) -> Array:
+        terms = jnp.asarray(self._each(lambda part, x: part.log_prob(x), x))
+        if self.has_atoms:  # beside a point's own probability, a density counts for nothing
+            atoms = self._atoms(x)
+            terms = jnp.where(atoms | ~atoms.any(-1, keepdims=True), terms, -jnp.inf)
+        return self._checked(self._mix(terms))
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        chosen = categorical(stream.child(key, 0), self._chances(), shape)
+        full = shape if self._listed else (*shape, self._count)
+        keys = iter(stream.split(stream.child(key, 1), len(self._members)))
+        draws = self._gather(lambda part: draw(part, next(keys), full))
+        return pick(draws, chosen.reshape(shape + (1,) * len(self.event_shape)))
+
+    def _log_tails(self, x: Array) -> Pair:
+        lower, upper = self._each(tails, x)
+        return from_smaller(self._mix(lower), self._mix(upper))
+
+    def _moments(self) -> Pair:
+        weights = jnp.expand_dims(self._chances(), range(-1 - len(self.event_shape), -1))
+        means, variances = self._gather(lambda d: d.mean), self._gather(lambda d: d.variance)
+        mean = times(weights, means).sum(-1)
+        variance = times(weights, variances + (means - mean[..., None]) ** 2).sum(-1)
+        return mean, jnp.where(jnp.isinf(mean), jnp.inf, variance)

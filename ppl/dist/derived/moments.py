@@ -1,0 +1,60 @@
+"""Means and variances that have no formula."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...execution.options import float_dtype
+from ..base import Distribution
+from ..logspace import (
+    Pair,
+    finite_or_zero,
+    log_sigmoids,
+)
+
+_BLOCK = 256
+_MOST_TERMS = 10**8
+
+
+def _leading(values: Any, distribution: Distribution) -> Array:
+    return jnp.asarray(values, float).reshape(-1, *(1,) * len(distribution.batch_shape))
+
+
+def integrated_moments(distribution: Distribution) -> Pair:
+    """The tanh-sinh rule, applied to the quantile function."""
+    reach = 5.2 if float_dtype().itemsize == 8 else 3.0
+    t, step = np.linspace(-reach, reach, 801, retstep=True)
+    lower, upper = log_sigmoids(_leading(np.pi * np.sinh(t), distribution))
+    weights = jnp.exp(lower + upper) * _leading(step * np.pi * np.cosh(t), distribution)
+    x = distribution._invert(lower, upper)
+
+    def total(terms: Array) -> Array:
+        # Terms that still count this far out belong to an integral that diverges.
+        ends = lax.stop_gradient(jnp.stack([terms[0], terms[-1]]))
+        size = jnp.sum(jnp.abs(finite_or_zero(terms)), axis=0)
+        return terms.sum(0) + jnp.where(jnp.abs(ends) > 1e-6 * size, ends * jnp.inf, 0.0).sum(0)
+
+    mean = total(weights * x)
+    variance = total((jnp.sqrt(weights) * (x - mean)) ** 2)
+    return mean, jnp.where(jnp.isinf(mean), jnp.inf, variance)
+
+
+def summed_moments(distribution: Distribution) -> Pair:
+    """Sums over the whole numbers that hold all but a negligible part of the mass."""
+    far = -45.0 if float_dtype().itemsize == 8 else -25.0
+    lower, upper = log_sigmoids(_leading([far, 0.0, -far], distribution))
+    first, centre, last = distribution._invert(lower, upper)
+    feasible = last - first < _MOST_TERMS
+    offsets = _leading(np.arange(_BLOCK), distribution)
+
+    def add(block: Array, sums: Pair) -> Pair:
+        k = first + block * _BLOCK + offsets
+        moment = jnp.exp(distribution.log_prob(k)) * (k - centre)
+        return sums[0] + moment.sum(0), sums[1] + (moment * (k - centre)).sum(0)
+
+    blocks = jnp.max(jnp.where(feasible, last - first, 0), initial=0).astype(int) // _BLOCK + 1
+    start = jnp.where(feasible, jnp.zeros(distribution.batch_shape), jnp.nan)
+    shift, square = lax.fori_loop(0, blocks, add, (start, start))
+    return centre + shift, square - shift**2
