@@ -2,8 +2,11 @@
 
 from pathlib import Path as _Path
 
+from . import dist
 from .errors import DataError, InferenceWarning, ModelError
 from .execution.options import options
+from .modeling.definitions import density, model
+from .modeling.model import Model
 from .supports import (
     correlation_cholesky,
     covariance,
@@ -23,11 +26,15 @@ if not (_Path(__file__).parent / "inference").is_dir():
 __all__ = [
     "DataError",
     "InferenceWarning",
+    "Model",
     "ModelError",
     "correlation_cholesky",
     "covariance",
+    "density",
+    "dist",
     "integer",
     "interval",
+    "model",
     "options",
     "ordered",
     "positive",

@@ -12,6 +12,10 @@ class ModelError(ValueError):
     """A model, distribution, kernel or statistic cannot be used as written."""
 
 
+class TracingError(ModelError):
+    """A user's function does something that JAX cannot trace."""
+
+
 class DataError(ValueError):
     """The data cannot be used as given."""
 

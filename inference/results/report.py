@@ -26,7 +26,7 @@ class Result(ABC):
         """Add those problems that are new, and raise them as one warning."""
         if new := [text for text in dict.fromkeys(problems) if text not in self.problems]:
             self.problems.extend(new)
-            warnings.warn("\n".join(new), InferenceWarning, stacklevel=_user_level())
+            warnings.warn("\n".join(new), InferenceWarning, stacklevel=user_level())
         return self
 
     def __repr__(self) -> str:
@@ -37,7 +37,7 @@ class Result(ABC):
         return "\n".join([self._describe(), *(["", "Problems:", *notes] if notes else [])])
 
 
-def _user_level() -> int:
+def user_level() -> int:
     """The stack level of the first caller outside the library."""
     frame, level = inspect.currentframe(), 0
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("ppl", "functools"):

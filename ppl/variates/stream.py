@@ -7,6 +7,7 @@ consumes the word, where Threefry needs a loop and a buffer of its own.
 Keys stay ordinary JAX keys, so a key from here can be handed to `jax.random`, and the reverse.
 """
 
+import functools
 import math
 import secrets
 from numbers import Integral
@@ -46,7 +47,11 @@ def key_words(seed: Any) -> Any:
             return jax.random.key_data(jax.random.key(seed, impl="threefry2x32"))
         if not seed.shape:
             seed = int(seed)
-    if not isinstance(seed, Integral) or isinstance(seed, bool) or not -(2**63) <= seed < 2**64:
+    if (
+        not isinstance(seed, Integral)
+        or isinstance(seed, bool)
+        or not -(2**63) <= int(seed) < 2**64
+    ):
         raise ValueError(f"seed must be a 64-bit integer, a JAX key or None, got {seed!r}.")
     return np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)
 
@@ -64,6 +69,12 @@ def _two_words(words: Any) -> Any:
 def as_key(seed: Any) -> Array:
     """A JAX key from anything that a user may pass as `seed`."""
     return jax.random.wrap_key_data(key_words(resolve_seed(seed)), impl="threefry2x32")
+
+
+@functools.cache
+def example_key() -> Any:
+    """The shape and type of a key, for tracing a function that takes one."""
+    return jax.eval_shape(as_key, jax.ShapeDtypeStruct((2,), np.uint32))
 
 
 def _mix(z: Array) -> Array:
@@ -100,7 +111,7 @@ def split(key: Array, count: int = 2) -> list[Array]:
     return [child(key, index) for index in range(count)]
 
 
-@jax.jit(static_argnums=1)
+@jax.jit(static_argnames="shape")
 def uniform(key: Array, shape: Shape = ()) -> Array:
     """Uniform on the open interval (0, 1), symmetric about one half."""
     dtype = float_dtype()
@@ -110,7 +121,7 @@ def uniform(key: Array, shape: Shape = ()) -> Array:
     return (cell + 0.5) * 2.0**-bits
 
 
-@jax.jit(static_argnums=1)
+@jax.jit(static_argnames="shape")
 def normal(key: Array, shape: Shape = ()) -> Array:
     return math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape) - 1)
 
@@ -119,6 +130,7 @@ def exponential(key: Array, shape: Shape = ()) -> Array:
     return -jnp.log(uniform(key, shape))
 
 
+@jax.jit(static_argnames="shape")
 def below(key: Array, bound: Any, shape: Shape = (), block: Any = 0) -> Array:
     """Integers from 0 to `bound - 1`, for a bound under 2**32.
 

@@ -1,0 +1,59 @@
+"""Four methods on three classic problems. Run it with `make demo`."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+
+import ppl
+from ppl import dist
+from ppl.inference import Gibbs, RandomWalk, bootstrap, importance, sample
+from ppl.models import change_point, dataset
+
+
+@ppl.density(beta=ppl.real(4))
+def probit(beta: jnp.ndarray, x: np.ndarray, y: np.ndarray, trials: np.ndarray) -> jnp.ndarray:
+    prior = dist.Normal(0, np.sqrt(10)).log_prob(beta).sum()
+    return prior + dist.Binomial(trials, ndtr(x @ beta)).log_prob(y).sum()
+
+
+def heading(text: str) -> None:
+    print(f"\n{text}\n{'=' * len(text)}", flush=True)
+
+
+def caesarean() -> None:
+    births = dataset("caesarean")
+    x = np.column_stack([np.ones(7), births.planned, births.risk, births.antibiotics])
+    model = probit(x=x, y=births.infections, trials=births.births)
+    heading("Infection after caesarean birth, by Metropolis-Hastings")
+    print("beta: intercept, planned, risk factors, antibiotics")
+    print(sample(model, RandomWalk(), draws=20_000, seed=0))
+    heading("The same model's evidence, by importance sampling")
+    print(importance(model, draws=100_000, seed=0))
+
+
+def coal() -> None:
+    year, y = dataset("coal").values()
+
+    def rate(now: dict[str, jnp.ndarray]) -> dist.Distribution:
+        period = jnp.stack([year <= now["switch"], year > now["switch"]])
+        return dist.Gamma(1 + period @ y, now["b"] + period.sum(axis=1))
+
+    def b(now: dict[str, jnp.ndarray]) -> dist.Distribution:
+        return dist.Gamma(3, 0.1 + now["rate"].sum())
+
+    heading("When coal-mining disasters became rarer, by Gibbs")
+    model = change_point(time=year, y=y)
+    fit = sample(model, Gibbs({"rate": rate, "b": b}), draws=5000, seed=0)
+    print(fit)
+    print(f"\nP(the last year of the old rate was 1891) = {np.mean(fit['switch'] == 1891):.2f}")
+
+
+def law() -> None:
+    heading("Correlation of law schools' LSAT and GPA, by the bootstrap")
+    print(bootstrap(dataset("law"), lambda d: jnp.corrcoef(d["lsat"], d["gpa"])[0, 1], seed=0))
+
+
+if __name__ == "__main__":
+    caesarean()
+    coal()
+    law()

@@ -1,0 +1,70 @@
+"""One chain as a loop for the executor: warm-up and sampling in a single compiled function."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ppl.execution.loops import Loop, pytree
+from ppl.modeling.target import Target
+from ppl.variates import stream
+
+from .kernels.binding import density_for, to_params
+from .kernels.contract import Clock, Kernel, State, Stats
+
+Carry = tuple[Array, State]  # the two words of the chain's key, and its state
+
+
+@pytree
+class Chain(Loop):
+    """Turn `t` is one step of warm-up, or else the `thin` steps that lead to one draw."""
+
+    kernel: Kernel
+    target: Target
+    warmup: Any
+    thin: Any
+    window_ends: Any
+
+    def step(self, carry: Carry, t: Array) -> tuple[Carry, Any]:
+        words, state = carry
+        key, warming = stream.as_key(words), t < self.warmup
+        first = jnp.where(warming, t, self.warmup + (t - self.warmup) * self.thin)
+        steps = jnp.where(warming, 1, self.thin)
+
+        @jax.jit
+        def move(index: Array, state: State) -> tuple[State, Stats]:
+            density = density_for(self.kernel, self.target)
+            return self.kernel.step(stream.child(key, index), state, density)
+
+        def accumulate(index: Array, carry: tuple[State, Stats]) -> tuple[State, Stats]:
+            state, stats = move(index, carry[0])
+            return state, {n: _merge(n, carry[1][n], new, steps) for n, new in stats.items()}
+
+        blank = jax.tree.map(
+            lambda x: jnp.zeros(x.shape, x.dtype), move.eval_shape(first, state)[1]
+        )
+        state, stats = lax.fori_loop(first, first + steps, accumulate, (state, blank))
+        # A loop of no turns or one updates the state in place, where `cond` would copy it.
+        clock = Clock(t + 1, self.warmup)
+        state = lax.fori_loop(
+            0, warming.astype(int), lambda _, s: self.kernel.adapt(s, stats, clock), state
+        )
+
+        params, log_jacobian = to_params(self.kernel, self.target, state.position)
+        kept = {name: value for name, value in stats.items() if not name.startswith("_")}
+        kept["log_density"] = state.log_density - log_jacobian
+        return (words, state), (params | self.target.records(params), kept)
+
+    def next_pause(self, t: Array) -> Array:
+        return jnp.min(jnp.where(self.window_ends > t, self.window_ends, self.window_ends[-1]))
+
+    def pause(self, carry: Carry, t: Array) -> Carry:
+        return carry[0], self.kernel.retune(carry[1], Clock(t, self.warmup))
+
+
+def _merge(name: str, total: Any, new: Any, steps: Array) -> Any:
+    """Over a draw's steps, acceptance is averaged, counts and flags add up, others lapse."""
+    if name.startswith("accept"):
+        return total + new / steps
+    return new if name.startswith("_") or jnp.issubdtype(new.dtype, jnp.floating) else total + new

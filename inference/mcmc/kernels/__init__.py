@@ -1,0 +1,1 @@
+"""One file for each kernel. `contract` says what they have in common."""

@@ -1,0 +1,116 @@
+"""Metropolis-Hastings with the user's own proposal, on any state space."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ppl.errors import ModelError, quoted
+from ppl.execution.program import lift
+from ppl.modeling.target import Target
+from ppl.variates import stream
+
+from ...proposals import Joint, conform, is_distribution, takes_key, uncovered
+from .contract import Kernel, LogDensity, State, Stats, accept_or_reject, built_in
+
+_FORMS = "a function x -> distribution, or (key, x) -> new point"
+
+
+class Proposing(Kernel):
+    """A kernel that proposes a point on the parameters' own scale, and tests it."""
+
+    def _propose(self, key: Array, x: Any) -> tuple[Any, Array]:
+        """The new point, and log q(x | new) - log q(new | x)."""
+        raise NotImplementedError
+
+    def step(self, key: Array, state: State, log_density: LogDensity) -> tuple[State, Stats]:
+        move_key, test_key = stream.split(key)
+        position, log_hastings = self._propose(move_key, state.position)
+        return accept_or_reject(
+            test_key, state, State(position, log_density(position)), log_hastings
+        )
+
+    def _bind(self, target: Target) -> Kernel:
+        point = target.pack(target.example())
+        program = lift(self._propose, stream.example_key(), point, what="The proposal")
+        return _Bound(program, f"{type(self).__name__} with the given proposal")
+
+
+@built_in("program")
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Bound(Proposing):
+    program: Callable[..., Any]
+    text: str
+
+    def _propose(self, key: Array, x: Any) -> tuple[Any, Array]:
+        return self.program(key, x)
+
+    def _describe(self, states: list[State]) -> str:
+        return self.text
+
+
+@built_in()
+@dataclasses.dataclass(frozen=True, eq=False)
+class Metropolis(Proposing):
+    """Metropolis-Hastings with any proposal. `x` is the point on its own scale.
+
+    Args:
+        proposal: One of
+            `x -> distribution` of the new point (for a dict, a dict of distributions), from which
+            the Hastings term is worked out;
+            `(key, x) -> new`, which must be symmetric;
+            `(key, x) -> (new, log q(x | new) - log q(new | x))`.
+    """
+
+    proposal: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        if is_distribution(self.proposal):
+            raise ModelError("A proposal that ignores the current point is Independence(proposal).")
+        takes_key(self.proposal, "The proposal", _FORMS)
+
+    def _propose(self, key: Array, x: Any) -> tuple[Any, Array]:
+        if not takes_key(self.proposal, "The proposal", _FORMS):
+            forward = Joint(self.proposal(x), x, "What the proposal returns")
+            new = forward.sample(key)
+            backward = Joint(self.proposal(new), x, "What the proposal returns")
+            return new, backward.log_prob(x) - forward.log_prob(new)
+        result, log_hastings = self.proposal(key, x), 0.0
+        if _has_ratio(result, x):
+            result, log_hastings = result
+        return conform(result, x, "The proposal"), jnp.sum(jnp.asarray(log_hastings, float))
+
+
+def _has_ratio(result: Any, x: Any) -> bool:
+    if type(result) is not tuple or len(result) != 2:
+        return False
+    return jax.tree.structure(result[0]) == jax.tree.structure(x)
+
+
+@built_in()
+@dataclasses.dataclass(frozen=True, eq=False)
+class Independence(Proposing):
+    """Propose from one fixed distribution, which needs tails at least as heavy as the target's.
+
+    Args:
+        proposal: A distribution on the parameter's own scale, or a dict with one for each.
+    """
+
+    proposal: Any
+
+    def _propose(self, key: Array, x: Any) -> tuple[Any, Array]:
+        joint = Joint(self.proposal, x, "The proposal")
+        new = joint.sample(key)
+        return new, joint.log_prob(x) - joint.log_prob(new)
+
+    def _bind(self, target: Target) -> Kernel:
+        joint = Joint(self.proposal, target.pack(target.example()), "The proposal")
+        if not target.layout.bare and (names := uncovered(joint, target)):
+            raise ModelError(
+                f"The proposal never reaches part of the support of {quoted(names)}. "
+                "Widen the proposal, or narrow the support."
+            )
+        return super()._bind(target)

@@ -1,0 +1,1 @@
+"""Modes of a log-density, and its curvature there."""

@@ -1,0 +1,120 @@
+"""Find dispersed points where a log-density is finite, or say which term never is."""
+
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ppl.errors import ModelError, brief, first_where
+from ppl.execution.compiling import call
+from ppl.modeling.target import Params, Target
+from ppl.supports import Counts, Integer, Support
+from ppl.variates import stream
+
+TRIES = 400
+
+
+def candidate(
+    target: Target, given: Params, key: Array, attempt: Array, spread: Any = None
+) -> tuple[Params, Array]:
+    """Params and their vector: the `given` values, and random ones for the rest.
+
+    Early attempts are uniform on (-2, 2) on the unconstrained scale. Later ones search nearer and
+    farther by turns. With `spread`, the given values are jittered too, by less at each attempt.
+    """
+    late = jnp.maximum(attempt - 10, 0)
+    radius = 2 * jnp.exp(jnp.where(attempt % 4 == 3, -0.05, 0.05) * late)
+    noise = target.pieces(2 * stream.uniform(stream.child(key, attempt), (target.size,)) - 1)
+    params: Params = {}
+    pieces = []
+    for name, unit in noise.items():
+        support = target.support(name, params)
+        if name not in given:
+            piece = _anywhere(support, unit, radius)
+        else:
+            piece = support.unconstrain(given[name])
+            if spread is not None:
+                piece += spread * unit * jnp.exp2(1.0 - attempt)
+        exact = name in given and spread is None
+        params[name] = given[name] if exact else support.constrain(piece)[0]
+        pieces.append(piece.ravel())
+    return params, jnp.concatenate(pieces)
+
+
+def _anywhere(support: Support, unit: Array, radius: Array) -> Array:
+    if isinstance(support, Counts):
+        share = (1 + unit / support.shape[-1] / 2) / support.shape[-1]
+        return jnp.floor(jnp.asarray(support.total)[..., None] * share)
+    if not isinstance(support, Integer):
+        # One radius would do for a log scale, but not for a log scale beside a location.
+        bounded = (
+            getattr(support, "low", None) is not None or getattr(support, "high", None) is not None
+        )
+        return unit * (
+            2 + 2 * jnp.log(jnp.maximum(radius / 2, 1)) - jnp.maximum(2 - radius, 0)
+            if bounded
+            else radius
+        )
+    low = -jnp.inf if support.low is None else support.low
+    high = jnp.inf if support.high is None else support.high
+    depth = 2 * radius * jnp.abs(unit)
+    one_sided = jnp.where(
+        jnp.isfinite(low), low + depth, jnp.where(jnp.isfinite(high), high - depth, radius * unit)
+    )
+    return jnp.floor(
+        jnp.where(jnp.isfinite(high - low), low + (high - low + 1) * (unit + 1) / 2, one_sided)
+    )
+
+
+def first_that_works(attempt: Any, most: Any = TRIES) -> tuple[Any, Array]:
+    """Call `attempt(n) -> (value, works)` for n = 0, 1, ... until it works, and return that."""
+    attempt = jax.jit(attempt)
+    zero = jnp.zeros((), int)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), attempt.eval_shape(zero))
+    return lax.while_loop(
+        lambda carry: ~carry[1][1] & (carry[0] < most),
+        lambda carry: (carry[0] + 1, attempt(carry[0])),
+        (zero, blank),
+    )[1]
+
+
+def _inspect(target: Target, given: Params, words: Array) -> Any:
+    params, vector = candidate(target, given, stream.as_key(words), jnp.zeros((), int))
+    supports = {name: target.support(name, params) for name in params}
+    return params, target.pieces(vector), supports, target.terms(params, target.layout.terms)
+
+
+def explain_failure(target: Target, given: Params, words: Any) -> NoReturn:
+    """Raise the error for a search in which no attempt worked."""
+    params, pieces, supports, terms = call(_inspect, target, given, words)
+    for name in given:
+        if not np.all(supports[name].contains(params[name])):
+            raise ModelError(
+                f"The start {name}={brief(params[name])} is outside its support: it must be "
+                f"{supports[name].describe()}."
+            )
+    fixed = len(given) == len(params)
+    opening = (
+        "The given start cannot be used" if fixed else f"No finite starting point in {TRIES} tries"
+    )
+    values = brief({name: params[name] for name in target.free})
+    for name in target.layout.terms:
+        if not np.isfinite(terms[name]).all():
+            index, place = first_where(~np.isfinite(terms[name]))
+            raise ModelError(
+                f"{opening}: the term {name!r} is {terms[name][index]}{place} when {values}. Check "
+                "that term and the supports (a scale needs ppl.positive()), or pass init= with a "
+                "point where it is finite."
+            )
+    for name in given:
+        if not np.isfinite(pieces[name]).all():
+            raise ModelError(
+                f"The start {name}={brief(params[name])} is on its support's edge. Move it inside."
+            )
+    raise ModelError(
+        f"{opening}: the log-density is finite when {values}, but its gradient is not. Look for "
+        "sqrt, abs or a norm at zero, or NaN in the unused branch of a jnp.where; or use a kernel "
+        "that needs no gradient, such as RandomWalk()."
+    )

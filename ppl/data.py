@@ -1,0 +1,151 @@
+"""Turn data, as people hold it, into read-only NumPy arrays of 64-bit numbers or booleans."""
+
+from collections.abc import Iterator, Mapping
+from numbers import Integral, Number
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .errors import DataError, first_where, suggest
+
+
+@jax.tree_util.register_pytree_node_class
+class Columns(dict[Any, Any]):
+    """A frame or dict of arrays. A column is `data["x"]` or `data.x`."""
+
+    def __missing__(self, name: Any) -> Any:
+        raise KeyError(f"There is no column {name!r}. {suggest(name, list(map(str, self)))}")
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(
+                f"There is no column {name!r}; a frame arrives as a dict of arrays."
+            )
+        return self[name]
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[Any, ...], columns: list[Any]) -> "Columns":
+        return cls(zip(names, columns, strict=True))
+
+
+class DataArray(np.ndarray[Any, Any]):
+    """Data inside a model: a NumPy array that a parameter can index, as it could a JAX array."""
+
+    def __getitem__(self, index: Any) -> Any:
+        parts = index if isinstance(index, tuple) else (index,)
+        if any(isinstance(part, jax.core.Tracer) for part in parts):
+            return jnp.asarray(np.asarray(self))[index]
+        return super().__getitem__(index)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array.view(DataArray) if array.ndim else np.asarray(array)[()]
+
+    @property
+    def at(self) -> Any:
+        return jnp.asarray(np.asarray(self)).at
+
+
+def is_frame(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.dtype.names is not None
+    return isinstance(value, Mapping) or hasattr(type(value), "columns")
+
+
+def intake(name: str, value: Any) -> Any:
+    """An array, or `Columns` of them. Missing values become NaN: see `refuse_missing`."""
+    if not is_frame(value):
+        return as_array(name, value)
+    if isinstance(value, np.ndarray):
+        keys = list(value.dtype.names or ())
+    else:
+        keys = list(value if isinstance(value, Mapping) else value.columns)
+    if len(set(keys)) < len(keys):
+        raise DataError(f"{name} has two columns of one name: {keys}. Rename one.")
+    return Columns({key: intake(f"{name}[{key!r}]", value[key]) for key in keys})
+
+
+def as_array(name: str, value: Any) -> Any:
+    """A copy, so that later changes to the caller's array cannot reach a model or a result."""
+    if isinstance(value, jax.core.Tracer):
+        return value
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        value = np.ma.filled(value.astype(object), np.nan)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise _ragged(name, value) from None
+    if array.dtype.kind in "OUST":
+        array = _from_objects(name, np.asarray(value, object))
+    kind = "f" if jnp.issubdtype(array.dtype, jnp.floating) else array.dtype.kind
+    if kind not in "biuf":
+        raise DataError(f"{name} holds values of type {array.dtype}. Convert them to real numbers.")
+    if kind == "u" and array.size and array.max() >= 2**63:
+        kind = "f"
+    array = np.array(array, {"b": bool, "f": np.float64}.get(kind, np.int64), order="C")
+    array.flags.writeable = False
+    return array
+
+
+def _from_objects(name: str, array: Any) -> Any:
+    entries = array.ravel().tolist()
+    if array.ndim == 1 and any(np.ndim(entry) for entry in entries):
+        try:
+            return as_array(name, np.array(entries))
+        except ValueError:
+            raise _ragged(name, entries) from None
+    entries = [np.nan if x is None or type(x).__name__ == "NAType" else x for x in entries]
+    bad = [
+        not isinstance(entry, Number | np.bool_) or isinstance(entry, complex) for entry in entries
+    ]
+    if any(bad):
+        index, place = first_where(np.reshape(bad, array.shape))
+        entry = array[index]
+        if isinstance(entry, str | bytes):
+            raise DataError(
+                f"{name} has the text {str(entry)!r}{place}. Convert it to numbers; for labels, "
+                "np.unique(labels, return_inverse=True)[1] gives codes from 0."
+            )
+        raise DataError(f"{name} has {entry!r}{place}, which is not a number. Pass an array.")
+    whole = all(
+        isinstance(entry, Integral | np.bool_) and abs(int(entry)) < 2**63 for entry in entries
+    )
+    return np.array(entries, None if whole else float).reshape(array.shape)
+
+
+def _ragged(name: str, rows: Any) -> DataError:
+    shapes = []
+    for row in rows:
+        try:
+            shapes.append(np.shape(row))
+        except ValueError:
+            return DataError(f"{name} is ragged within row {len(shapes)}. Pad it, or flatten it.")
+    row = next((i for i, shape in enumerate(shapes) if shape != shapes[0]), 0)
+    return DataError(
+        f"{name} is ragged: row {row} has shape {shapes[row]} and row 0 has shape {shapes[0]}. "
+        "Pad the rows, or pass one long array with another of group numbers."
+    )
+
+
+def named_arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Each array of an argument, with the label that messages use for it."""
+    if isinstance(value, Columns):
+        for key, column in value.items():
+            yield from named_arrays(f"{name}[{key!r}]", column)
+    elif isinstance(value, np.ndarray | float):
+        yield name, np.asarray(value)
+
+
+def has_nan(array: Any) -> bool:
+    return array.dtype.kind == "f" and bool(np.isnan(array).any())
+
+
+def refuse_missing(name: str, value: Any, remedy: str = "Drop or fill that row.") -> None:
+    for label, array in named_arrays(name, value):
+        if has_nan(array):
+            place = first_where(np.isnan(array))[1]
+            raise DataError(f"{label} has a missing value (NaN){place}. {remedy}")

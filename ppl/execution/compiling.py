@@ -1,0 +1,144 @@
+"""The compile cache, and the settings that make XLA's CPU programs fast."""
+
+import contextvars
+import functools
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from .graph import abstract
+from .options import current, precision
+from .program import equations
+
+CAPACITY = 64
+_cache: OrderedDict[Any, "Executable"] = OrderedDict()
+_lock = threading.Lock()
+
+# JAX 0.10 pays for each small operation in a loop unless the loop is marked to be compiled as one
+# native function. Later versions do that by themselves.
+_MARK_LOOPS = jax.__version_info__ < (0, 11)
+_NATIVE_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+# These call XLA's runtime, which a native function cannot reach.
+_NOT_NATIVE = """
+    approx_top_k cholesky conv_general_dilated debug_callback debug_print eig eigh ffi_call fft
+    geqrf hessenberg householder_product io_callback lu lu_pivots_to_permutation pure_callback qr
+    schur sort svd top_k triangular_solve tridiagonal tridiagonal_solve
+""".split()
+# While a function is traced: the loops marked so far, or None where marking is off.
+_marked: contextvars.ContextVar[list[Any] | None] = contextvars.ContextVar("marked", default=None)
+
+
+def devices() -> tuple[Any, ...]:
+    """The devices in the options, or else the one on which JAX would compute."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if not isinstance(chosen, jax.Device):
+        chosen = jax.local_devices(backend=chosen)[0]
+    return current().devices or (chosen,)
+
+
+def on_cpu() -> bool:
+    return bool(devices()[0].platform == "cpu")
+
+
+def native_call(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a loop of small operations, as one native function where that helps and can be done."""
+    if (marked := _marked.get()) is None:
+        return function(*args)
+    # XLA aborts the process if it finds that a marked function ignores one of its arguments.
+    # Returning them all, between barriers that stop JAX from pruning them, rules that out.
+    jitted = jax.jit(lambda *args: (function(*args), lax.optimization_barrier(args)))
+    if any(map(_needs_runtime, equations({"jaxpr": jitted.trace(*args).jaxpr}))):
+        return jitted(*args)[0]
+    marked.append(function)
+    result = set_xla_metadata(jitted(*args), xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier(result)[0]
+
+
+def _needs_runtime(equation: Any) -> bool:
+    if equation.primitive.name != "dot_general":
+        return equation.primitive.name in _NOT_NATIVE
+    # Without the runtime, a product of two matrices is a naive loop.
+    left, right = (atom.aval.size for atom in equation.invars)
+    work = math.sqrt(left * right * equation.outvars[0].aval.size)
+    return bool(work > max(2**15, 4 * max(left, right)))
+
+
+class Executable:
+    """A function being compiled for one device and one set of argument shapes.
+
+    Compilation runs on its own thread, so the caller can go on to trace the next function.
+    """
+
+    def __init__(self, function: Callable[..., Any], args: Any, device: Any, native: bool) -> None:
+        sharding = jax.sharding.SingleDeviceSharding(device)
+        args = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args
+        )
+
+        def trace(native: bool) -> tuple[Any, bool]:
+            token = _marked.set([] if native else None)
+            try:
+                with precision():
+                    return jax.jit(functools.partial(function)).trace(*args), bool(_marked.get())
+            finally:
+                _marked.reset(token)
+
+        def build() -> Any:
+            if marked:
+                try:
+                    return lowered.compile(_NATIVE_OPTIONS)
+                except jax.errors.JaxRuntimeError:
+                    return trace(False)[0].lower().compile()
+            return lowered.compile()
+
+        native = native and _MARK_LOOPS and device.platform == "cpu"
+        traced, marked = trace(native)
+        lowered = traced.lower()
+        self.output = abstract(traced.out_info)
+        # Loop steps per call that kept the last call short. It has no bearing on results.
+        self.pace = 4
+        pool = ThreadPoolExecutor(1, "ppl-compile")
+        self._compiled = pool.submit(contextvars.copy_context().run, build)
+        pool.shutdown(wait=False)
+
+    def wait(self) -> None:
+        self._compiled.result()
+
+    def __call__(self, *args: Any) -> Any:
+        return self._compiled.result()(*args)
+
+
+def compiled(
+    function: Callable[..., Any], *args: Any, device: Any = None, native: bool = False
+) -> Executable:
+    """The executable of `function` for arguments shaped like `args`, from a bounded cache.
+
+    `function` is one of the library's own, defined once, and reads nothing but its arguments.
+    A user's code reaches it only as a `Program` among them. `native` lets `native_call` act.
+    """
+    device = device or devices()[0]
+    leaves, structure = jax.tree.flatten(args)
+    shapes = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
+    key = (function, structure, shapes, device, native, current().precision)
+    with _lock:
+        if found := _cache.get(key):
+            _cache.move_to_end(key)
+            return found
+    found = Executable(function, abstract(args), device, native)
+    with _lock:
+        _cache[key] = found
+        while len(_cache) > CAPACITY:
+            _cache.popitem(last=False)
+    return found
+
+
+def call(function: Callable[..., Any], *args: Any) -> Any:
+    """Run `function` through the cache, and return NumPy arrays."""
+    return jax.device_get(compiled(function, *args)(*args))

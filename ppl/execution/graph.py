@@ -1,0 +1,182 @@
+"""Trace a user's function afresh into one flat list of steps, with its constants worked out."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+
+from ..errors import TracingError
+from .folding import fold
+from .options import in_user_function
+
+_MISTAKES: dict[type[Exception], str] = {
+    jax.errors.TracerBoolConversionError: (
+        "uses a Python `if`, `while`, `and`, `or`, `min` or `max` on a traced value, such as a "
+        "parameter. Write jnp.where(condition, a, b), `&`, `|`, jnp.minimum or jnp.maximum."
+    ),
+    jax.errors.TracerArrayConversionError: (
+        "hands a traced value, such as a parameter, to NumPy or SciPy. Write `jnp.` for `np.` "
+        "and `jax.scipy` for `scipy`; to index a NumPy array `a` with it, write jnp.asarray(a)[i]."
+    ),
+    jax.errors.TracerIntegerConversionError: (
+        "uses a traced value, such as a parameter, as a Python integer: a list index, a range or "
+        "a shape. Index a jnp.array instead of a list, and mask with jnp.where to vary a length."
+    ),
+    jax.errors.NonConcreteBooleanIndexError: (
+        "indexes with a traced mask, as in x[x > 0], whose length is not known. "
+        "Write jnp.where(x > 0, x, 0) instead."
+    ),
+    jax.errors.ConcretizationTypeError: (
+        "needs a plain number from a traced value, as float(), int(), `math.` functions and "
+        "shapes do. Keep parameters as arrays and use `jnp.`; get shapes from the data with `np.`."
+    ),
+    jax.errors.UnexpectedTracerError: (
+        "lets a traced value escape from jit, vmap or scan. Return values from such functions, "
+        "and call m.sample and m.observe outside them, with whole arrays."
+    ),
+}
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Node:
+    """An array in a traced function.
+
+    `value` is set where it does not depend on the arguments. A `fixed` value comes from inside a
+    jitted function, such as one of JAX's own, so it is the same on every call. An `opaque` one
+    is a key or an outer trace's tracer, which NumPy cannot hold.
+    """
+
+    shape: tuple[int, ...]
+    dtype: Any
+    value: Any = None
+    fixed: bool = False
+    opaque: bool = False
+
+    @property
+    def known(self) -> bool:
+        return self.value is not None and not self.opaque
+
+
+class Step(NamedTuple):
+    primitive: Primitive
+    params: dict[str, Any]
+    inputs: list[Node]
+    outputs: list[Node]
+    effects: bool = False
+
+
+class Graph(NamedTuple):
+    """The steps of a function, between pytrees of nodes."""
+
+    inputs: tuple[Any, ...]
+    output: Any
+    steps: list[Step]
+
+
+def abstract(tree: Any) -> Any:
+    """The shapes and types of a pytree's leaves, at the precision in force."""
+
+    def describe(leaf: Any) -> jax.ShapeDtypeStruct:
+        leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+        return jax.ShapeDtypeStruct(leaf.shape, dtype)
+
+    return jax.tree.map(describe, tree)
+
+
+def trace(function: Callable[..., Any], *args: Any, what: str) -> Graph:
+    """Run `function` on abstract arguments. `what` names it in errors."""
+    token = in_user_function.set(True)
+    try:
+        # The new lambda defeats JAX's cache of traces, which would miss a changed global.
+        jaxpr, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*abstract(args))
+    except tuple(_MISTAKES) as error:
+        hint = next(text for kind, text in _MISTAKES.items() if isinstance(error, kind))
+        raise TracingError(f"{what} {hint}") from error
+    finally:
+        in_user_function.reset(token)
+    inputs = [Node(aval.shape, aval.dtype) for aval in jaxpr.in_avals]
+    steps: list[Step] = []
+    outputs = flatten(jaxpr, inputs, steps, top=True)
+    return Graph(
+        jax.tree.unflatten(jax.tree.structure(args), inputs),
+        jax.tree.unflatten(jax.tree.structure(shapes), outputs),
+        steps,
+    )
+
+
+def is_key(node: Any) -> bool:
+    return not isinstance(node.dtype, np.dtype)
+
+
+def constant(value: Any, aval: Any, fixed: bool = False) -> Node:
+    if is_key(aval) or isinstance(value, jax.core.Tracer):
+        return Node(aval.shape, aval.dtype, value, opaque=True)
+    return Node(aval.shape, aval.dtype, np.asarray(value, aval.dtype), fixed)
+
+
+def inner_jaxprs(params: dict[str, Any]) -> Iterator[Any]:
+    for value in params.values():
+        for entry in value if isinstance(value, tuple) else (value,):
+            if isinstance(entry, Jaxpr | ClosedJaxpr):
+                yield entry
+
+
+def flatten(
+    closed: Any, inputs: Sequence[Node], steps: list[Step], top: bool = False
+) -> list[Node]:
+    """Append the equations of a closed jaxpr to `steps`, and return its outputs."""
+    jaxpr = closed.jaxpr
+    nodes = dict(zip(jaxpr.invars, inputs, strict=True))
+    for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
+        nodes[variable] = constant(value, variable.aval)
+
+    def read(atom: Any) -> Node:
+        return constant(atom.val, atom.aval, not top) if type(atom) is Literal else nodes[atom]
+
+    with np.errstate(all="ignore"):
+        for equation in jaxpr.eqns:
+            operands = [read(atom) for atom in equation.invars]
+            results = _inline(equation, operands, steps)
+            if results is None:
+                results = [Node(v.aval.shape, v.aval.dtype) for v in equation.outvars]
+                effects = bool(equation.effects)
+                add(Step(equation.primitive, equation.params, operands, results, effects), steps)
+            nodes.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _inline(equation: Any, operands: list[Node], steps: list[Step]) -> list[Node] | None:
+    name = equation.primitive.name
+    # Generators stay whole: they hold 64-bit words even in single precision.
+    if name == "jit" and not any(map(is_key, operands)):
+        return flatten(equation.params["jaxpr"], operands, steps)
+    if name in ("custom_jvp_call", "custom_vjp_call") and all(node.known for node in operands):
+        return flatten(equation.params["call_jaxpr"], operands, steps)
+    return None
+
+
+def add(step: Step, steps: list[Step]) -> None:
+    """Work the step out now if it can be, and otherwise leave it to be compiled."""
+    if (
+        not all(node.known for node in step.inputs)
+        or step.effects
+        or any(map(is_key, step.outputs))
+        or "callback" in step.params
+        # A loop's body is new on each trace, so running it here would compile it each time.
+        or ("update_jaxpr" not in step.params and any(True for _ in inner_jaxprs(step.params)))
+    ):
+        if step.primitive.name == "pow" and (power := step.inputs[1]).known and not power.shape:
+            power.fixed = power.fixed or float(power.value) in (0.5, 2.0)  # XLA simplifies these
+        steps.append(step)
+        return
+    operands, dtypes = [node.value for node in step.inputs], [node.dtype for node in step.outputs]
+    fixed = all(node.fixed for node in step.inputs)
+    values = fold(step.primitive, step.params, operands, dtypes)
+    for node, value in zip(step.outputs, values, strict=True):
+        node.value, node.fixed = value, fixed and not node.shape
+    if step.primitive.name == "broadcast_in_dim":
+        steps.append(step)  # a program broadcasts for free, so it keeps the smaller constant

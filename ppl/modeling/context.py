@@ -1,0 +1,180 @@
+"""The `m` that a `@ppl.model` function receives."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..data import as_array
+from ..dist import Distribution
+from ..errors import DataError, ModelError, brief
+from ..supports import Support, as_shape
+
+
+class Context:
+    """Collects a model's parameters and terms as its function runs.
+
+    Here each parameter is a placeholder in a trace. A subclass gives them values instead.
+    """
+
+    def __init__(self, token: Any = None) -> None:
+        self._token = token
+        self._names: set[str] = set()
+        self._values: dict[str, Array] = {}
+        self._supports: dict[str, Support] = {}
+        self._terms: dict[str, Array] = {}
+        self._observed: dict[str, tuple[Any, Support, Any]] = {}
+        self._records: dict[str, Array] = {}
+
+    def sample(
+        self, name: str, dist: Distribution, shape: Any = (), support: Support | None = None
+    ) -> Array:
+        """Declare a parameter with a prior, and return its value.
+
+        `shape` asks for an array of independent copies, and broadcasts with the distribution's
+        own. `support` confines the parameter further; the prior is not renormalised.
+        """
+        self._claim(name)
+        _check_distribution(name, dist)
+        if dist.has_atoms:
+            raise ModelError(
+                f"{name!r} has a censored distribution, whose point masses a parameter cannot "
+                "have. Sample the uncensored value and clip it."
+            )
+        value = self._parameter(name, _support_of(name, dist, as_shape(shape), support), dist)
+        self._terms[name] = dist.log_prob(value)
+        return value
+
+    def param(self, name: str, support: Support) -> Array:
+        """Declare a parameter with a flat prior on its own scale, and return its value."""
+        self._claim(name)
+        check_support(name, support)
+        return self._parameter(name, support, None)
+
+    def observe(self, name: str, dist: Distribution, value: Any, mask: Any = None) -> Any:
+        """Add the likelihood of `value`, and return it.
+
+        Rows where `mask` is False are left out, and may hold anything, NaN included.
+        """
+        self._claim(name)
+        _check_distribution(name, dist)
+        if value is None:
+            raise DataError(
+                f"The data for {name!r} is missing: it is None. Pass it when you call the model. "
+                "To simulate it instead, use predict(model)."
+            )
+        data = as_array(name, value)
+        batch = _observed_batch(name, dist, data.shape)
+        if mask is None:
+            self._terms[name] = dist.log_prob(data)
+        else:
+            mask = _as_mask(name, mask, batch)
+            keep = mask.reshape(batch + (1,) * len(dist.event_shape))
+            # A point of the support stands in, since even an unused NaN would spoil the gradient.
+            filler = lax.stop_gradient(dist.support.interior())
+            filled = jnp.where(keep, jnp.where(keep, data, 0), filler)
+            self._terms[name] = jnp.where(mask, dist.log_prob(filled), 0.0)
+        self._observed[name] = (data, dist.support, mask)
+        return value
+
+    def factor(self, name: str, log_term: Any) -> None:
+        """Add any term to the log-density. An array is summed."""
+        self._claim(name)
+        self._terms[name] = _as_numbers(name, log_term).astype(float)
+
+    def record(self, name: str, value: Any) -> Any:
+        """Keep a derived quantity with each draw, and return it."""
+        self._claim(name)
+        self._records[name] = _as_numbers(name, value)
+        return value
+
+    def _parameter(self, name: str, support: Support, prior: Distribution | None) -> Array:
+        # The barrier makes a node of its own, which later becomes an input of the program.
+        value = lax.optimization_barrier(lax.full(support.shape, self._token, support.dtype))
+        self._values[name], self._supports[name] = value, support
+        return value
+
+    def _claim(self, name: Any) -> None:
+        if not isinstance(name, str) or not name:
+            raise ModelError(f"The first argument must be a name, such as 'mu'; got {name!r}.")
+        if name in self._names:
+            raise ModelError(
+                f"The name {name!r} is used twice. Give each parameter, term and record its own; "
+                "for several alike, use one array with shape=."
+            )
+        self._names.add(name)
+
+
+def check_support(name: str, support: Any) -> None:
+    if not isinstance(support, Support):
+        raise ModelError(
+            f"The support of {name!r} must be a call such as ppl.real() or ppl.positive(), "
+            f"got {support!r}."
+        )
+
+
+def _check_distribution(name: str, dist: Any) -> None:
+    if not isinstance(dist, Distribution):
+        raise ModelError(
+            f"{name!r} needs a distribution from ppl.dist, such as dist.Normal(0, 1); got {dist!r}."
+        )
+
+
+def _support_of(name: str, dist: Distribution, shape: Any, given: Support | None) -> Support:
+    own = dist.support
+    if given is not None:
+        check_support(name, given)
+        if given.discrete != own.discrete:
+            raise ModelError(
+                f"The support of {name!r} ({given!r}) and its distribution ({own!r}) must both "
+                "be whole numbers or both be real."
+            )
+    support = own if given is None else given
+    try:
+        full = np.broadcast_shapes(shape + dist.event_shape, own.shape, support.shape)
+    except ValueError:
+        full = None
+    split = len(full or ()) - support.event_ndim
+    if full is None or full[split:] != support.shape[len(support.batch_shape) :]:
+        raise ModelError(
+            f"The shapes for {name!r} do not match: shape={shape}, a distribution of shape "
+            f"{own.shape}" + ("." if given is None else f" and a support of shape {given.shape}.")
+        )
+    return support.expand(full[:split])
+
+
+def _observed_batch(name: str, dist: Distribution, shape: tuple[int, ...]) -> tuple[int, ...]:
+    wanted = dist.batch_shape + dist.event_shape
+    split = len(shape) - len(dist.event_shape)
+    extra = wanted[: max(0, len(wanted) - len(shape))]
+    fits = all(w in (1, n) for w, n in zip(wanted[::-1], shape[::-1], strict=False))
+    if not fits or split < 0 or shape[split:] != dist.event_shape or any(n != 1 for n in extra):
+        raise ModelError(
+            f"The data for {name!r} has shape {shape} but its distribution has shape {wanted}. "
+            "Each observation needs one distribution: flatten a column with .ravel(), or reshape."
+        )
+    return shape[:split]
+
+
+def _as_mask(name: str, mask: Any, batch: tuple[int, ...]) -> Any:
+    mask = as_array(f"The mask of {name!r}", mask)
+    if mask.dtype != bool and not (isinstance(mask, np.ndarray) and np.isin(mask, (0, 1)).all()):
+        raise DataError(f"The mask of {name!r} must hold True and False, got {mask.dtype} values.")
+    if mask.shape and (
+        mask.ndim != len(batch)
+        or any(m not in (1, n) for m, n in zip(mask.shape, batch, strict=True))
+    ):
+        raise DataError(f"The mask of {name!r} has shape {mask.shape}; its data needs {batch}.")
+    return jnp.broadcast_to(mask.astype(bool), batch)
+
+
+def _as_numbers(name: str, value: Any) -> Array:
+    try:
+        if value is not None:
+            return jnp.asarray(value)
+    except (TypeError, ValueError):
+        pass
+    shown = type(value).__name__ if jax.tree.leaves(value) else brief(value)
+    raise ModelError(f"{name!r} must be a number or an array, got {shown}.")

@@ -1,0 +1,105 @@
+"""The `Model`: a function that declares parameters and terms, with its data bound."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..data import as_array
+from ..errors import ModelError
+from ..execution.compiling import call
+from ..execution.graph import Graph, Node, trace
+from ..execution.options import float_dtype, precision, tracing
+from ..execution.program import extract
+from ..supports import Integer
+from .checks import check_missing, check_observed, check_outer_difference, known_bounds
+from .context import Context
+from .indexing import check_indices, check_integer_indices
+from .target import Layout, Target
+
+
+class Model:
+    """Named parameters with supports, data, and the terms of a log-density.
+
+    Get one by calling a `@ppl.model` or `@ppl.density` function with its data.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        body: Callable[[Context, dict[str, Any]], object],
+        data: dict[str, Any],
+        labels: Any = None,
+        bare: bool = False,
+    ) -> None:
+        self._name, self._body, self._data = name, body, data
+        self._labels = labels  # unless the point is a dict: the point, with a name at each leaf
+        self._bare = bare
+
+    def log_density(self, params: Mapping[str, Any]) -> Any:
+        """The log-density at a dict of parameters on their own scale, with no Jacobian."""
+        if isinstance(params, Mapping):
+            params = {name: as_array(name, value) for name, value in params.items()}
+
+        def checked() -> Target:
+            target = self._trace()
+            target.check_params(params, "params")
+            return target
+
+        if tracing():
+            return checked().log_density(dict(params))
+        with precision():
+            floats = {name: np.asarray(x, float_dtype()) for name, x in dict(params).items()}
+            return call(Target.log_density, checked(), floats)[()]
+
+    def __repr__(self) -> str:
+        return f"<Model {self._name}({', '.join(self._data)})>"
+
+    def _trace(self) -> Target:
+        """Run the function afresh, so that it sees today's globals, and check what it declares."""
+        contexts = []
+
+        def run(token: Any) -> Any:
+            contexts.append(m := Context(token))
+            self._body(m, self._data)
+            parts = {"terms": m._terms, "supports": m._supports, "records": m._records}
+            return m._values, m._observed, parts
+
+        graph = trace(run, np.zeros((), np.int32), what=f"The function {self._name!r}")
+        (m,), (values, observed, parts) = contexts, graph.output
+        if not values:
+            raise ModelError(
+                f"{self._name!r} has no parameters. Declare one with m.sample or m.param."
+            )
+        names = tuple(m._values)
+        program = extract(Graph(tuple(values[name] for name in names), parts, graph.steps))
+
+        for name in m._observed:
+            check_observed(name, *observed[name])
+        masks = [mask.value for *_, mask in observed.values() if mask is not None and mask.known]
+        check_missing(self._data, masks, program)
+        check_outer_difference(graph.steps, self._data)
+        labels = {node: repr(name) for name, node in values.items()}
+        check_indices(graph.steps, labels)
+        levels = tuple(_levels(graph, labels, values[n], parts["supports"][n]) for n in names)
+
+        layout = Layout(
+            names, tuple(m._terms), tuple(m._observed), tuple(m._records), levels, self._bare
+        )
+        point = {name: name for name in names} if self._labels is None else self._labels
+        leaf_names, structure = jax.tree.flatten(point)
+        return Target(program, {}, layout, names, structure, tuple(leaf_names))
+
+
+def _levels(graph: Graph, labels: dict[Node, str], node: Node, support: Any) -> int | None:
+    """Check an integer parameter as an index, and count its values if they are finite."""
+    if not isinstance(support, Integer):
+        return None
+    bounds = known_bounds(support)
+    ends = [end for end in (bounds.low, bounds.high) if end is not None]
+    for end in ends:
+        check_integer_indices(graph.steps, labels, node, end)
+    if len(ends) < 2 or not np.all(np.isfinite(span := ends[1] - ends[0])):
+        return None
+    return int(np.max(span, initial=0)) + 1

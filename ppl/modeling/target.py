@@ -1,0 +1,189 @@
+"""A model as algorithms see it: a traced pytree that compiled code takes as an argument."""
+
+import dataclasses
+import math
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..errors import ModelError, quoted, suggest
+from ..execution.loops import pytree, static
+from ..execution.program import Program
+from ..supports import Support
+
+Params = dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Names, in the order that the model declares them."""
+
+    parameters: tuple[str, ...]
+    terms: tuple[str, ...]
+    observed: tuple[str, ...]
+    records: tuple[str, ...]
+    # For each parameter, how many values an element can take, where that is finite and fixed.
+    levels: tuple[int | None, ...]
+    bare: bool  # whether it is a bare function, which declares no supports
+
+
+@pytree
+class Target:
+    """The log-density of the `free` parameters, with any others `held` at given values.
+
+    A *point* holds the free values as the user's functions take them: a dict for a model, the
+    pytree for a bare function, the array for a Gibbs block of one name. *Params* are the same
+    values by name, and a *vector* is their flat, unconstrained form.
+    """
+
+    program: Program
+    held: Params
+    layout: Layout = static()
+    free: tuple[str, ...] = static()
+    # The point's pytree structure, and the name of each of its leaves.
+    structure: Any = static()
+    leaf_names: tuple[str, ...] = static()
+
+    def __call__(self, point: Any) -> Array:
+        """The log-density on the parameters' own scale; -inf outside their supports."""
+        return self.log_density(self.unpack(point))
+
+    def log_density(self, params: Params) -> Array:
+        return self._total(params, checked=self.free)
+
+    def pack(self, params: Params) -> Any:
+        return self.structure.unflatten([params[name] for name in self.leaf_names])
+
+    def unpack(self, point: Any) -> Params:
+        return dict(zip(self.leaf_names, self.structure.flatten_up_to(point), strict=True))
+
+    def given(self, params: Params, block: str | tuple[str, ...]) -> "Target":
+        """The conditional of a block, up to a constant. It evaluates only the terms involved."""
+        labels = block if isinstance(block, str) else {name: name for name in block}
+        names, structure = jax.tree.flatten(labels)
+        return Target(
+            self.program,
+            {name: value for name, value in (self.held | params).items() if name not in names},
+            self.layout,
+            tuple(name for name in self.layout.parameters if name in names),
+            structure,
+            tuple(names),
+        )
+
+    def outline(self, name: str) -> Support:
+        """A parameter's support, for its kind and shape only: its bounds are not numbers."""
+        return self.program.code.output["supports"][name]
+
+    def levels(self, name: str) -> int | None:
+        return self.layout.levels[self.layout.parameters.index(name)]
+
+    @property
+    def discrete(self) -> tuple[str, ...]:
+        return tuple(name for name in self.free if self.outline(name).discrete)
+
+    @property
+    def size(self) -> int:
+        """The length of a vector."""
+        return sum(math.prod(self.outline(name).free_shape) for name in self.free)
+
+    def example(self) -> Params:
+        """The shapes and types of the params."""
+        outlines = {name: self.outline(name) for name in self.free}
+        return {name: jax.ShapeDtypeStruct(s.shape, s.dtype) for name, s in outlines.items()}
+
+    def support(self, name: str, params: Params) -> Support:
+        """A parameter's support. `params` need hold only what its bounds depend on."""
+        return self._compute(self.outline(name), params)
+
+    def contains(self, params: Params, names: Iterable[str] | None = None) -> Array:
+        """Whether the named parameters, by default the free ones, lie in their supports."""
+        values, inside = self.held | params, jnp.ones((), bool)
+        for name in self.free if names is None else names:
+            inside &= jnp.all(self.support(name, params).contains(values[name]))
+        return inside
+
+    def terms(self, params: Params, names: Iterable[str]) -> dict[str, Array]:
+        """Terms of the log-density, not yet summed."""
+        slots = self.program.code.output["terms"]
+        return self._compute({name: slots[name] for name in names}, params, effects=False)
+
+    def records(self, params: Params) -> dict[str, Array]:
+        return self._compute(self.program.code.output["records"], params)
+
+    def depends(self, part: str, name: str) -> set[str]:
+        """The parameters that one of the "terms", "supports" or "records" reads."""
+        slots = self.program.reads(self.program.code.output[part][name])
+        return {self.layout.parameters[slot] for slot in slots}
+
+    def pieces(self, vector: Any) -> Params:
+        """Cut a vector into each parameter's unconstrained array."""
+        pieces, start = {}, 0
+        for name in self.free:
+            shape = self.outline(name).free_shape
+            pieces[name] = vector[start : (start := start + math.prod(shape))].reshape(shape)
+        return pieces
+
+    def constrain(self, vector: Array) -> tuple[Params, Array]:
+        """The params for a vector, and the log Jacobian determinant of that map."""
+        params: Params = {}
+        log_jacobian = jnp.zeros(())
+        for name, piece in self.pieces(vector).items():
+            params[name], term = self.support(name, params).constrain(piece)
+            log_jacobian += term
+        return params, log_jacobian
+
+    def unconstrain(self, params: Params) -> Array:
+        pieces = [self.support(name, params).unconstrain(params[name]) for name in self.free]
+        return jnp.concatenate([jnp.ravel(piece) for piece in pieces])
+
+    def vector_log_density(self, vector: Array) -> Array:
+        """The log-density of a vector, Jacobian included."""
+        params, log_jacobian = self.constrain(vector)
+        total = self._total(params, checked=()) + log_jacobian
+        if self.discrete or any(self.depends("supports", name) for name in self.free):
+            return jnp.where(log_jacobian == -jnp.inf, -jnp.inf, total)
+        return total
+
+    def _total(self, params: Params, checked: Collection[str]) -> Array:
+        free, slots = set(self.free), self.program.code.output["terms"]
+        names = [n for n in self.layout.terms if not self.held or self.depends("terms", n) & free]
+        terms = self._compute([slots[name] for name in names], params, effects=not self.held)
+        total = sum((jnp.sum(term) for term in terms), jnp.zeros(()))
+        checked = (*checked, *(n for n in self.held if self.depends("supports", n) & free))
+        return jnp.where(self.contains(params, checked), total, -jnp.inf) if checked else total
+
+    def _compute(self, wanted: Any, params: Params, effects: bool = False) -> Any:
+        values = self.held | params
+        given = {
+            slot: jnp.asarray(values[name], self.program.code.avals[slot][1])
+            for slot, name in enumerate(self.layout.parameters)
+            if name in values
+        }
+        return self.program.compute(wanted, given, effects)
+
+    def check_names(self, names: Iterable[Any], where: str) -> None:
+        for name in names:
+            if name not in self.free:
+                raise ModelError(
+                    f"{where} names {name!r}, which is not a parameter. {suggest(name, self.free)}"
+                )
+
+    def check_params(self, params: Any, where: str, partial: bool = False) -> None:
+        """Raise unless `params` is a dict of arrays with the right names and shapes."""
+        if not isinstance(params, Mapping):
+            raise ModelError(
+                f"{where} must be a dict with values for {quoted(self.free)}, "
+                f"got {type(params).__name__}."
+            )
+        self.check_names(params, where)
+        if not partial and (missing := [name for name in self.free if name not in params]):
+            raise ModelError(f"{where} has no value for {quoted(missing)}.")
+        for name, value in params.items():
+            if np.shape(value) != (shape := self.outline(name).shape):
+                raise ModelError(
+                    f"{where} has shape {np.shape(value)} for {name!r}, whose shape is {shape}."
+                )

@@ -1,0 +1,100 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.scipy import special
+
+from ppl.execution.folding import RULES
+from ppl.execution.program import lift
+
+X = np.array([[-1.5, 0.0, 2.0], [0.25, 7.0, np.inf]])
+N = np.array([[-7, 0, 5], [3, 9, -2]])
+
+UNARY = "abs ceil cos exp expm1 floor log log1p neg sign sin sqrt square tan tanh is_finite lgamma"
+BINARY = "add sub mul div rem pow max min eq ne lt le gt ge"
+CASES = {
+    **{name: lambda f=name: getattr(lax, f)(X) for name in UNARY.split()},
+    **{name: lambda f=name: getattr(lax, f)(X, X[::-1]) for name in BINARY.split()},
+    **{
+        f"reduce_{name}": lambda f=name: getattr(jnp, f)(N, axis=1)
+        for name in ("sum", "prod", "max", "min")
+    },
+    **{
+        name: lambda f=name: getattr(lax, f"bitwise_{f}")(N, N[::-1])
+        for name in ("and", "or", "xor")
+    },
+    "div, rem of integers": lambda: (lax.div(N, -2), lax.rem(N, 2), jnp.asarray(N) // 2),
+    "lgamma of counts": lambda: special.gammaln(np.abs(N) + 1.0),
+    "not": lambda: (lax.bitwise_not(N), lax.bitwise_not(N > 0)),
+    "reduce_and": lambda: jnp.all(N > -5, axis=1),
+    "reduce_or": lambda: jnp.any(N > 5, axis=1),
+    "select_n": lambda: (jnp.where(N > 0, X, 1.0), lax.select_n(np.int32(N % 3), X, -X, N * 1.0)),
+    "convert_element_type": lambda: lax.convert_element_type(N / 2, int),
+    "copy": lambda: jnp.copy(jnp.asarray(X)),
+    "stop_gradient": lambda: lax.stop_gradient(X),
+    "broadcast_in_dim": lambda: lax.broadcast_in_dim(X, (2, 4, 3), (0, 2)),
+    "concatenate": lambda: lax.concatenate([X, X], 1),
+    "integer_pow": lambda: lax.integer_pow(X, -2),
+    "iota": lambda: lax.broadcasted_iota(int, (2, 3), 0),
+    "reshape": lambda: (lax.reshape(X, (3, 2)), lax.reshape(X, (6,), (1, 0))),
+    "slice": lambda: lax.slice(X, (0, 0), (2, 3), (1, 2)),
+    "squeeze": lambda: lax.squeeze(X[:1], (0,)),
+    "transpose": lambda: lax.transpose(X, (1, 0)),
+    "without a rule": lambda: jnp.linalg.cholesky(N @ N.T * 1.0),
+}
+
+
+@pytest.fixture(autouse=True)
+def double():
+    with jax.enable_x64(True):
+        yield
+
+
+def test_every_folding_rule_has_a_case():
+    assert set(RULES) <= set(CASES)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_folding_on_the_host_agrees_with_xla(name):
+    program = lift(CASES[name], what="")
+    assert {step.primitive.name for step in program.code.instructions} <= {"broadcast_in_dim"}
+    for ours, theirs in zip(*map(jax.tree.leaves, (program(), CASES[name]())), strict=True):
+        assert ours.dtype == theirs.dtype
+        np.testing.assert_allclose(ours, theirs, rtol=1e-13, atol=1e-14)
+
+
+def code(function):
+    return lift(function, np.ones(3), what="").code
+
+
+def test_code_is_equal_whatever_the_constants():
+    def make(scale, data):
+        return lambda x: jnp.sum(special.xlogy(data, x) * scale + special.gammaln(data))
+
+    assert code(make(1.0, np.ones(3))) == code(make(0.0, np.arange(3.0)))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda c: lambda x: x**c,
+        lambda c: lambda x: x[c - 2],
+        lambda c: jax.jit(lambda x: x * c),
+        lambda c: lambda x: lax.fori_loop(0, 2, lambda i, y: y * c, x),
+        lambda c: lambda x: lax.cond(x[0] > 0, jax.jit(lambda: x * c), lambda: x),
+    ],
+)
+def test_code_differs_where_a_number_is_built_in(make):
+    assert code(make(2)) == code(make(2))
+    assert code(make(2)) != code(make(3))
+
+
+def test_code_differs_where_only_a_custom_derivative_does():
+    def make(slope):
+        f = jax.custom_jvp(lambda x: jnp.sin(x))
+        f.defjvp(lambda x, dx: (f(*x), slope * dx[0]))
+        return f
+
+    assert code(make(1.0)) == code(make(1.0))
+    assert code(make(1.0)) != code(make(2.0))

@@ -1,0 +1,113 @@
+"""From exact draws, under the user's own jit, vmap and scan, a kernel must give exact draws."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import ppl
+from ppl import dist, inference
+from ppl.inference import Gibbs, Independence, Kernel, Metropolis, RandomWalk
+
+CHAINS, STEPS = 20_000, 8
+FALSE_ALARM = 1e-4  # for each kernel
+
+
+@ppl.model
+def continuous(m):
+    a = m.sample("a", dist.Gamma(3, 2))
+    m.sample("b", dist.Normal(a, 1 / jnp.sqrt(a)))
+
+
+@ppl.model
+def mixed(m):
+    a = m.sample("a", dist.Gamma(3, 2))
+    b = m.sample("b", dist.Normal(a, 1 / jnp.sqrt(a)))
+    m.sample("k", dist.Binomial(3, logits=b - 1), shape=2)
+    m.sample("n", dist.Poisson(a))
+
+
+def exact_draws(rng, names):
+    a = rng.gamma(3, 1 / 2, CHAINS)
+    b = rng.normal(a, a**-0.5)
+    k = rng.binomial(3, stats.logistic.cdf(b - 1)[:, None], (CHAINS, 2))
+    draws = {"a": a, "b": b, "k": k, "n": rng.poisson(a)}
+    return {name: draws[name] for name in names}
+
+
+def uniforms(rng, draws):
+    """Each variable through its conditional cdf: uniform only if the joint law is right."""
+    a, b = draws["a"], draws["b"]
+    yield stats.gamma(3, scale=1 / 2).cdf(a)
+    yield stats.norm(a, a**-0.5).cdf(b)
+    if "k" in draws:
+        counts = [(stats.binom(3, stats.logistic.cdf(b - 1)), k) for k in draws["k"].T]
+        for law, k in [*counts, (stats.poisson(a), draws["n"])]:
+            yield law.cdf(k) - rng.random(CHAINS) * law.pmf(k)
+
+
+def multiply(key, p):
+    step = jax.random.normal(key, (2,))
+    return {"a": p["a"] * jnp.exp(step[0]), "b": p["b"] + step[1]}, step[0]
+
+
+def b_given_a(p):
+    return dist.Normal(p["a"], 1 / jnp.sqrt(p["a"]))
+
+
+KERNELS = {
+    "random walk": (continuous, RandomWalk()),
+    "uniform steps": (continuous, RandomWalk([1.0, 2.0], steps="uniform")),
+    "t steps": (continuous, RandomWalk([[0.5, 0], [0.5, 1]], steps="t")),
+    "random walk with integers": (mixed, RandomWalk(0.6)),
+    "independence": (continuous, Independence({"a": dist.Exponential(1), "b": dist.Cauchy(0, 2)})),
+    "multiplicative": (continuous, Metropolis(multiply)),
+    "asymmetric": (
+        continuous,
+        Metropolis(lambda p: {"a": dist.Gamma(4, 3 / p["a"]), "b": dist.Normal(p["b"] / 2, 1)}),
+    ),
+    "gibbs": (continuous, Gibbs({"b": b_given_a, "a": RandomWalk(1.0)})),
+    "random scan": (continuous, Gibbs({"b": b_given_a}, scan="random")),
+    "gibbs by default": (mixed, Gibbs()),
+}
+
+
+def smallest_pvalue(definition, kernel):
+    rng = np.random.default_rng(0)
+    with jax.enable_x64(True):
+        target = definition()._trace()
+        start = exact_draws(rng, target.free)
+        density = target.vector_log_density if kernel.unconstrained else definition().log_density
+
+        def chain(key, params):
+            position = target.unconstrain(params) if kernel.unconstrained else params
+            state, _ = jax.lax.scan(
+                lambda state, key: (kernel.step(key, state, density)[0], None),
+                kernel.init(density, position),
+                jax.random.split(key, STEPS),
+            )
+            return target.constrain(state.position)[0] if kernel.unconstrained else state.position
+
+        keys = jax.random.split(jax.random.key(0), CHAINS)
+        end = jax.device_get(jax.jit(jax.vmap(chain))(keys, start))
+    for name in start:
+        assert end[name].dtype == start[name].dtype
+        assert np.mean(~np.isclose(end[name], start[name])) > 0.2, f"{name} hardly moves"
+    pvalues = [stats.kstest(u, "uniform").pvalue for u in uniforms(rng, end)]
+    return min(pvalues) * len(pvalues)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_the_target_is_invariant(name):
+    assert smallest_pvalue(*KERNELS[name]) > FALSE_ALARM
+
+
+def test_every_public_kernel_is_covered():
+    public = {getattr(inference, name) for name in inference.__all__} - {Kernel}
+    kernels = {kind for kind in public if isinstance(kind, type) and issubclass(kind, Kernel)}
+    assert kernels == {type(kernel) for _, kernel in KERNELS.values()}
+
+
+def test_a_missing_hastings_term_is_caught():
+    assert smallest_pvalue(continuous, Metropolis(lambda key, p: multiply(key, p)[0])) < 1e-12
