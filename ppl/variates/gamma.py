@@ -17,13 +17,25 @@ def _propose(u: Array, v: Array, d: Array) -> tuple[Array, Array]:
     return d * (1 + w) ** 3, jnp.log(v) < bound
 
 
+@jax.custom_jvp
+def _moving_with(a: Array, x: Array) -> Array:
+    """The variate x, with the derivative in its shape `a` that keeps its cdf constant."""
+    return x
+
+
+_moving_with.defjvps(
+    lambda tangent, _, a, x: tangent * lax.random_gamma_grad(jnp.broadcast_to(a, x.shape), x), None
+)
+
+
 def _factors(key: Array, a: Any, shape: Shape) -> tuple[Array, Array]:
     """A variate of shape at least 1, and the log of the factor that takes it to shape `a`."""
     a = jnp.asarray(a, float)
     valid = (a > 0) & (a < jnp.inf)
-    d = lax.stop_gradient(jnp.where(valid, jnp.where(a < 1, a + 1, a), 1.0)) - 1 / 3
+    raised = jnp.where(valid, jnp.where(a < 1, a + 1, a), 1.0)
+    x = first_accepted(key, _propose, [lax.stop_gradient(raised) - 1 / 3], shape)
     shrink = jnp.where(valid, jnp.where(a < 1, jnp.log(uniform(key, shape)) / a, 0.0), jnp.nan)
-    return first_accepted(key, _propose, [d], shape), lax.stop_gradient(shrink)
+    return _moving_with(raised, x), shrink
 
 
 @jax.jit(static_argnums=2)
