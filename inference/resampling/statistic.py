@@ -20,6 +20,7 @@ from ppl.execution.program import Program, lift
 from ppl.execution.progress import Progress
 
 from ..results.report import user_level
+from .rewriting import rewritten
 from .samples import Samples
 
 
@@ -43,7 +44,7 @@ def _apply(program: Program, samples: Samples) -> Array:
 
 
 def _apply_to_version(program: Program, design: Design, samples: Samples, i: Array) -> Array:
-    return _apply(program, design.version(samples, i))
+    return _apply(rewritten(program), design.version(samples, i))
 
 
 class Statistic:
@@ -119,6 +120,7 @@ class Statistic:
             item_bytes=size,
             label=label,
             progress=progress,
+            fuse=True,
         ).astype(float, copy=False)
 
     def _host_loop(self, design: Design, count: int, label: str, progress: bool | None) -> Any:

@@ -5,17 +5,18 @@ Neither result depends on how the work was cut up.
 """
 
 import contextvars
+import functools
 import os
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
-from .compiling import Executable, compiled, devices, on_cpu
+from .compiling import CAPACITY, Executable, compiled, devices, on_cpu
 from .graph import abstract
 from .loops import Indexed, Lockstep, Loop, segment, size_of
 from .options import current, int_dtype, precision
@@ -23,6 +24,11 @@ from .progress import Progress
 
 CALL_SECONDS = 0.2  # how long Ctrl-C and the progress bar should have to wait
 CPU_CHUNK_BYTES, CPU_WIDTH, ACCELERATOR_WIDTH = 2**22, 256, 2**16
+_FUSED_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 
 # Receives a lane's number, the first step of a call, and the outputs of the call's steps.
 Sink = Callable[[int, int, Any], None]
@@ -80,6 +86,32 @@ def _executable(loop: Loop, carry: Any, device: Any, native: bool) -> Executable
     return compiled(segment, loop, carry, np.zeros(2, int_dtype()), device=device, native=native)
 
 
+class _Fused(Executable):
+    """An `Indexed` loop compiled for a CPU so that its sums fuse with what they add up."""
+
+    def __init__(self, structure: Any, shapes: Any, device: Any) -> None:
+        sharding = jax.sharding.SingleDeviceSharding(device)
+        *leaves, bounds = (jax.ShapeDtypeStruct(*x, sharding=sharding) for x in shapes)
+        traced = jax.jit(functools.partial(segment)).trace(structure.unflatten(leaves), (), bounds)
+        self.output, self.pace, self._compiled = abstract(traced.out_info), 4, Future()
+        try:
+            self._compiled.set_result(traced.lower().compile(_FUSED_OPTIONS))
+        except jax.errors.JaxRuntimeError:  # a version of XLA that lacks one of the options
+            self._compiled.set_result(traced.lower().compile())
+
+
+_fused = functools.lru_cache(CAPACITY)(_Fused)
+
+
+def _indexed(loop: Indexed, device: Any, fuse: bool) -> Executable:
+    # Single precision needs the pairwise sums that fusing gives up.
+    if not (fuse and device.platform == "cpu" and current().precision == "float64"):
+        return _executable(loop, (), device, False)
+    leaves, structure = jax.tree.flatten(loop)
+    shapes = [(x.shape, x.dtype) for x in [*leaves, np.zeros(2, int_dtype())]]
+    return _fused(structure, tuple(shapes), device)
+
+
 def check_room(size: int, what: str, remedy: str) -> None:
     """Refuse, before any work, a result that the machine's memory could not hold."""
     try:
@@ -101,11 +133,13 @@ def replicate(
     item_bytes: int,
     label: str,
     progress: bool | None = None,
+    fuse: bool = False,
 ) -> Any:
     """Stack `function(*args, i)` for i from 0 to `count - 1`, as NumPy arrays.
 
     `function` is as for `compiled`, and one call of it needs about `item_bytes`. It may also be
-    called on a few indices past the end, whose results are dropped.
+    called on a few indices past the end, whose results are dropped. `fuse` suits work that is
+    mostly gathers and sums.
     """
     workers = _workers()
     budget, widest = current().memory, ACCELERATOR_WIDTH
@@ -114,7 +148,7 @@ def replicate(
         budget, widest = min(budget // len(workers), CPU_CHUNK_BYTES), CPU_WIDTH
     width = min(widest, 2 ** (max(1, budget // max(1, item_bytes)).bit_length() - 1))
     loop = Indexed(function, width, args)
-    ready = {d: (_executable(loop, (), d, False), jax.device_put(loop, d)) for d in set(workers)}
+    ready = {d: (_indexed(loop, d, fuse), jax.device_put(loop, d)) for d in set(workers)}
 
     shapes = ready[workers[0]][0].output[1]
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape[2:]), x.dtype), shapes)
