@@ -6,13 +6,13 @@ import statistics
 import sys
 from importlib.metadata import version
 
-from .harness import RUNS, Case, compare, work
+from .harness import Case, compare, work
 
-SUITES = ("resampling", "metropolis")
+SUITES = ("resampling", "metropolis", "gradients", "logistic")
 HEADER = """\
-| Case | Library | First call, s | Repeat call, s | ESS/s | Gradients/ESS | Our lead, first | \
-Our lead, repeat |
-| --- | --- | --- | --- | --- | --- | --- | --- |"""
+| Case | Library | First call, s | Repeat call, s | ESS/s | Gradients/ESS | Peak MB | Runs | \
+Our lead, first | Our lead, repeat |
+| --- | --- | --- | --- | --- | --- | --- | --- | --- | --- |"""
 
 
 def cases(suite: str) -> dict[str, Case]:
@@ -25,7 +25,7 @@ def main(arguments: list[str]) -> None:
         name, contender, *seeds = arguments[1:]
         work(cases(name.partition("/")[0])[name], contender, [int(seed) for seed in seeds])
         return
-    print(f"Python {platform.python_version()}, JAX {version('jax')}, medians of {RUNS} runs\n")
+    print(f"Python {platform.python_version()}, JAX {version('jax')}\n")
     print(HEADER)
     leads = {
         suite: {

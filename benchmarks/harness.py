@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+import resource
 import statistics
 import subprocess
 import sys
@@ -15,6 +16,9 @@ import numpy as np
 
 OURS = "ppl-jax"
 RUNS = int(os.environ.get("RUNS", 5))
+# Seconds that a contender may spend on a case before its remaining runs are dropped.
+BUDGET = float(os.environ.get("BUDGET", "inf"))
+CACHE_ON_DISK = ("nutpie", "PyMC")  # their first calls are timed with it warm
 
 # Imports its library, and returns the job: a function of a seed.
 Contender = Callable[[], Callable[[int], Any]]
@@ -32,9 +36,11 @@ def score_draws(draws: Any) -> dict[str, Any]:
     """For an array of shape (chains, draws, parameters), by ArviZ for every contender."""
     import arviz
 
+    if hasattr(arviz, "Numba"):
+        arviz.Numba.disable_numba()  # which would take longer to compile than to help
     columns = np.moveaxis(np.asarray(draws, float), -1, 0)
     ess = [float(arviz.ess(x, method="bulk")) for x in columns]
-    errors = [float(arviz.mcse(x, method="mean")) for x in columns]
+    errors = [float(x.std() / n**0.5) for x, n in zip(columns, ess, strict=True)]
     return {"ess": min(ess), "answer": columns.mean(axis=(1, 2)).tolist(), "error": errors}
 
 
@@ -46,9 +52,13 @@ def work(case: Case, contender: str, seeds: list[int]) -> None:
         began = time.perf_counter()
         result = job(seed)
         timed.append((time.perf_counter() - began, result))
-    records = [{"seconds": seconds} for seconds, _ in timed]
-    for record, (_, result) in zip(records[1:], timed[1:], strict=True):
-        record.update(case.score(result))
+        if sum(seconds for seconds, _ in timed[1:]) > BUDGET / 2 or timed[0][0] > 3 * BUDGET:
+            break
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+    records = [{"seconds": seconds, "megabytes": peak} for seconds, _ in timed]
+    if len(seeds) > 1:
+        for record, (_, result) in list(zip(records, timed, strict=True))[len(timed) > 1 :]:
+            record.update(case.score(result))
     print(json.dumps(records))
 
 
@@ -64,15 +74,19 @@ def measure(name: str, contender: str) -> dict[str, Any]:
         return json.loads(done.stdout.splitlines()[-1])
 
     first, *repeats = child(*range(RUNS + 1))
-    firsts = [first, *(child(seed)[0] for seed in range(1, RUNS))]
+    repeats = repeats or [first]  # so long a call is all but free of compilation
+    firsts = [] if contender in CACHE_ON_DISK and first not in repeats else [first]
+    while len(firsts) < RUNS and sum(run["seconds"] for run in firsts) < BUDGET / 2:
+        firsts.append(child(len(firsts))[0])
     result = {
         "first": statistics.median(run["seconds"] for run in firsts),
         "repeat": statistics.median(run["seconds"] for run in repeats),
+        "runs": f"{len(firsts)}, {len(repeats) * (first not in repeats)}",
         "rate": statistics.median(run.get("ess", 1) / run["seconds"] for run in repeats),
         "answer": np.mean([run["answer"] for run in repeats], axis=0),
         "error": np.linalg.norm([run["error"] for run in repeats], axis=0) / len(repeats),
     }
-    for key in ("ess", "gradients"):
+    for key in ("ess", "gradients", "megabytes"):
         if key in repeats[0]:
             result[key] = statistics.median(run[key] for run in repeats)
     return result
@@ -88,6 +102,7 @@ def compare(name: str, case: Case) -> tuple[float, float]:
         cells = [name, contender, f"{found['first']:.2f}", f"{found['repeat']:.4f}"]
         cells.append(f"{found['rate']:,.0f}" if "ess" in found else "")
         cells.append(f"{found['gradients'] / found['ess']:.1f}" if "gradients" in found else "")
+        cells += [f"{found['megabytes']:,.0f}", found["runs"]]
         ratios = found["first"] / ours["first"], ours["rate"] / found["rate"]
         cells += ["", ""] if found is ours else [f"{ratio:.2f}" for ratio in ratios]
         print(f"| {' | '.join(cells)} |" + ("" if agrees else " ANSWERS DIFFER"), flush=True)

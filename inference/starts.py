@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from ppl.errors import ModelError, brief, first_where
 from ppl.execution.compiling import call
+from ppl.execution.loops import zeros
 from ppl.modeling.target import Params, Target
 from ppl.supports import Counts, Integer, Support
 from ppl.variates import stream
@@ -72,7 +73,7 @@ def first_that_works(attempt: Any, most: Any = TRIES) -> tuple[Any, Array]:
     """Call `attempt(n) -> (value, works)` for n = 0, 1, ... until it works, and return that."""
     attempt = jax.jit(attempt)
     zero = jnp.zeros((), int)
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), attempt.eval_shape(zero))
+    blank = zeros(attempt.eval_shape(zero))
     return lax.while_loop(
         lambda carry: ~carry[1][1] & (carry[0] < most),
         lambda carry: (carry[0] + 1, attempt(carry[0])),
@@ -88,7 +89,7 @@ def _inspect(target: Target, given: Params, words: Array) -> Any:
 
 def explain_failure(target: Target, given: Params, words: Any) -> NoReturn:
     """Raise the error for a search in which no attempt worked."""
-    params, pieces, supports, terms = call(_inspect, target, given, words)
+    params, pieces, supports, terms = call(_inspect, target, given, words, style="brief")
     for name in given:
         if not np.all(supports[name].contains(params[name])):
             raise ModelError(

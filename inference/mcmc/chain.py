@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ppl.execution.loops import Loop, pytree
+from ppl.execution.loops import Loop, pytree, zeros
 from ppl.modeling.target import Target
 from ppl.variates import stream
 
@@ -23,28 +23,22 @@ class Chain(Loop):
     kernel: Kernel
     target: Target
     warmup: Any
-    thin: Any
+    thin: Any  # None for 1, which needs no inner loop
     window_ends: Any
 
     def step(self, carry: Carry, t: Array) -> tuple[Carry, Any]:
         words, state = carry
         key, warming = stream.as_key(words), t < self.warmup
-        first = jnp.where(warming, t, self.warmup + (t - self.warmup) * self.thin)
-        steps = jnp.where(warming, 1, self.thin)
+        density = density_for(self.kernel, self.target)
 
-        @jax.jit
         def move(index: Array, state: State) -> tuple[State, Stats]:
-            density = density_for(self.kernel, self.target)
             return self.kernel.step(stream.child(key, index), state, density)
 
-        def accumulate(index: Array, carry: tuple[State, Stats]) -> tuple[State, Stats]:
-            state, stats = move(index, carry[0])
-            return state, {n: _merge(n, carry[1][n], new, steps) for n, new in stats.items()}
-
-        blank = jax.tree.map(
-            lambda x: jnp.zeros(x.shape, x.dtype), move.eval_shape(first, state)[1]
-        )
-        state, stats = lax.fori_loop(first, first + steps, accumulate, (state, blank))
+        if self.thin is None:
+            state, stats = move(t, state)
+        else:
+            first = jnp.where(warming, t, self.warmup + (t - self.warmup) * self.thin)
+            state, stats = _repeat(jax.jit(move), state, first, jnp.where(warming, 1, self.thin))
         # A loop of no turns or one updates the state in place, where `cond` would copy it.
         clock = Clock(t + 1, self.warmup)
         state = lax.fori_loop(
@@ -61,6 +55,15 @@ class Chain(Loop):
 
     def pause(self, carry: Carry, t: Array) -> Carry:
         return carry[0], self.kernel.retune(carry[1], Clock(t, self.warmup))
+
+
+def _repeat(move: Any, state: State, first: Array, steps: Array) -> tuple[State, Stats]:
+    def accumulate(index: Array, carry: tuple[State, Stats]) -> tuple[State, Stats]:
+        state, stats = move(index, carry[0])
+        return state, {n: _merge(n, carry[1][n], new, steps) for n, new in stats.items()}
+
+    blank = zeros(move.eval_shape(first, state)[1])
+    return lax.fori_loop(first, first + steps, accumulate, (state, blank))
 
 
 def _merge(name: str, total: Any, new: Any, steps: Array) -> Any:

@@ -4,12 +4,15 @@ from collections.abc import Iterator, KeysView
 from typing import Any
 
 import numpy as np
+from jax import Array
 
-from ppl.errors import suggest
+from ppl.errors import ModelError, suggest
+from ppl.execution.executor import map_rows
+from ppl.execution.options import current, options, precision
 from ppl.modeling.model import Model
-from ppl.modeling.target import Target
+from ppl.modeling.target import Params, Target
 
-from ..diagnostics import Summary, convergence_problems, summarize
+from ..diagnostics import Summary, convergence_problems, ebfmi, summarize
 from ..results import Result
 
 
@@ -21,16 +24,24 @@ class Fit(Result):
     Attributes:
         stats: Arrays of shape (chains, draws). "accept" is the acceptance probability,
             "log_density" is on the parameters' own scale, and "nan" counts proposals rejected for
-            a log-density of NaN.
+            a log-density of NaN. Gradient kernels add "gradients" and "diverging", and NUTS adds
+            "energy" and "saturated" (at `max_depth`).
         plan: Which kernel updated what, in words.
         seed: The seed that gives these draws again.
         problems: Reasons not to trust the draws.
     """
 
     def __init__(
-        self, model: Model, draws: dict[str, Any], stats: dict[str, Any], plan: str, seed: Any
+        self,
+        model: Model,
+        target: Target,
+        draws: dict[str, Any],
+        stats: dict[str, Any],
+        plan: str,
+        seed: Any,
     ) -> None:
-        self._model, self._draws = model, draws
+        self._model, self._target, self._draws = model, target, draws
+        self._options = current()
         self.stats, self.plan, self.seed = stats, plan, seed
         self.problems = []
 
@@ -49,11 +60,69 @@ class Fit(Result):
         """Mean, sd, interval, Monte Carlo error, bulk and tail ESS and R-hat of each element."""
         return summarize(self._draws, level)
 
+    def log_likelihood(self) -> dict[str, np.ndarray]:
+        """For each observed term, its rows' log-likelihoods, of shape (chains, draws, ...).
+
+        A masked term gives its unmasked rows, along one axis.
+        """
+        if not self._target.layout.observed:
+            raise ModelError(
+                "The model does not say which of its terms are observations. Write it with "
+                "@ppl.model and m.observe, or work out the array yourself and pass that to loo."
+            )
+        with options(**vars(self._options)), precision():
+            terms = log_likelihood(self._target, self._pooled())
+        lead = self.stats["accept"].shape
+        return {name: x.reshape(*lead, *x.shape[1:]) for name, x in terms.items()}
+
+    def _pooled(self) -> Params:
+        """The parameters' draws along one axis."""
+        draws = {name: self._draws[name] for name in self._target.free}
+        return {name: x.reshape(len(x) * x.shape[1], *x.shape[2:]) for name, x in draws.items()}
+
     def _describe(self) -> str:
         chains, draws = self.stats["accept"].shape
         heading = f"{chains} chain{'s' * (chains > 1)} of {draws:,} draw{'s' * (draws > 1)}"
         heading += f", acceptance {self.stats['accept'].mean():.2f}"
+        if "diverging" in self.stats:
+            heading += f", divergences {self.stats['diverging'].sum():,}"
         return f"{heading}\n{self.plan}\n\n{self.summary()!r}"
+
+
+def _observed_terms(target: Target, params: Params, _: Array) -> dict[str, Array]:
+    return target.terms(params, target.layout.observed)
+
+
+def log_likelihood(target: Target, params: Params) -> dict[str, np.ndarray]:
+    size = target.program.footprint
+    terms = map_rows(_observed_terms, (target,), params, item_bytes=size, label="draws")
+    masks = {name: target.mask(name) for name in target.layout.observed}
+    return {
+        name: terms[name] if mask is None else terms[name][:, mask] for name, mask in masks.items()
+    }
+
+
+def _gradient_problems(stats: dict[str, Any], mixed: bool) -> Iterator[str]:
+    total = stats["accept"].size
+    # Where chains mix well, one in 2,000 is too rare to bias what the draws can resolve.
+    if (count := int(np.sum(stats.get("diverging", 0)))) > mixed * total / 2000:
+        yield (
+            f"{count:,} of {total:,} draws followed a divergence: the posterior has a region too "
+            "sharply curved to enter, so estimates may be biased. Write a hierarchical model in "
+            "non-centred form (theta = mu + tau * z), declare any hard limit as a support, or "
+            "raise target_accept."
+        )
+    if (count := int(np.sum(stats.get("saturated", 0)))) > total / 10:
+        yield (
+            f"{count:,} of {total:,} trajectories were cut short by max_depth, so chains move "
+            "slowly. Check for a parameter that is not identified, or raise max_depth."
+        )
+    judged = "energy" in stats and stats["energy"].shape[1] >= 100
+    if judged and (lowest := np.min(ebfmi(stats["energy"]))) < 0.2:
+        yield (
+            f"The energy changes too little from draw to draw (E-BFMI is {lowest:.2f}, under 0.2), "
+            "so the tails may be unexplored. Use a non-centred form or lighter-tailed priors."
+        )
 
 
 def find_problems(target: Target, draws: dict[str, Any], stats: dict[str, Any]) -> Iterator[str]:
@@ -73,4 +142,6 @@ def find_problems(target: Target, draws: dict[str, Any], stats: dict[str, Any]) 
     constant = (*target.layout.records, *fixed_entries, *target.discrete)
     if not any(np.any(draws[name] != draws[name][:, :1]) for name in target.free):
         constant = target.layout.records  # nothing moved at all
-    yield from convergence_problems(draws, may_be_constant=constant)
+    mixing = convergence_problems(draws, may_be_constant=constant)
+    yield from _gradient_problems(stats, not mixing)
+    yield from mixing

@@ -73,13 +73,14 @@ class Run:
         self._words = np.asarray(stream.key_words(seed))
         self.carries: list[Carry] = []
         self.turn = 0
-        settings = [np.asarray(x, int_dtype()) for x in (warmup, thin, window_ends(warmup))]
+        settings = warmup, thin if thin > 1 else None, window_ends(warmup)
+        settings = jax.tree.map(lambda x: np.asarray(x, int_dtype()), settings)
         loops = [Chain(job.kernel, job.target, *settings) for job in jobs]
         arguments = self._start_arguments(0, 0, 0.0)
-        carry = compiled(_start, *arguments).output[0]
+        carry = compiled(_start, *arguments, style="brief").output[0]
         lanes = [loop for loop in loops for _ in range(self.chains)]
-        native = jobs[0].target.program.footprint < NATIVE_BYTES
-        self._lanes = Lanes(lanes, carry, self._group(vectorize), native)
+        small = jobs[0].target.program.footprint < NATIVE_BYTES
+        self._lanes = Lanes(lanes, carry, self._group(vectorize), "native" if small else "fused")
 
     def _group(self, vectorize: bool | None) -> int | None:
         """How many chains share a `vmap`."""
@@ -103,7 +104,7 @@ class Run:
             height = 0.0
             for chain in range(self.chains):
                 arguments = self._start_arguments(number, chain, height)
-                carry, works = compiled(_start, *arguments)(*arguments)
+                carry, works = compiled(_start, *arguments, style="brief")(*arguments)
                 if not works:
                     explain_failure(job.target, job.starts[chain], self._words)
                 height = height if chain else float(carry[1].log_density)

@@ -1,20 +1,24 @@
 """`sample`: from a target and a kernel to draws."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ppl.errors import ModelError, check_count
+import jax
+
+from ppl.errors import InferenceWarning, ModelError, check_count
 from ppl.execution.options import scoped
 from ppl.execution.progress import Progress
 from ppl.modeling.bare import as_model, as_params
 from ppl.modeling.model import Model
 from ppl.variates import stream
 
+from ..results.report import some, user_level
 from .fit import Fit, find_problems
 from .kernels.binding import bind
 from .kernels.contract import Kernel
 from .kernels.gibbs import Gibbs
-from .kernels.random_walk import RandomWalk
+from .kernels.nuts import NUTS
 from .run import Job, Run
 
 
@@ -49,21 +53,87 @@ def sample(
         vectorize: Whether chains run under one `vmap`, or each on a thread. By default they are
             vectorised on an accelerator.
     """
+    settings = chains, warmup, draws, thin, seed, progress, vectorize
+    (fit,) = run_jobs([target], kernel, init, starts, *settings)
+    return fit._report(*find_problems(fit._target, fit._draws, fit.stats))
+
+
+@scoped
+def sample_many(
+    targets: Iterable[Any],
+    kernel: Kernel | None = None,
+    *,
+    init: Any = None,
+    chains: int = 4,
+    warmup: int = 1000,
+    draws: int = 1000,
+    thin: int = 1,
+    seed: Any = None,
+    progress: bool | None = None,
+    vectorize: bool | None = None,
+) -> list[Fit]:
+    """Fit one model to many data sets of one shape, with one compiled program.
+
+    `targets` holds the model bound to each, as in `[model(y=y) for y in data_sets]`. The other
+    arguments are as for `sample`. Each fit has its own problems, and one warning covers them all.
+    """
+    if not isinstance(targets, Iterable) or not (targets := list(targets)):
+        raise ModelError(f"targets must be a list of models, got {targets!r}.")
+    settings = chains, warmup, draws, thin, seed, progress, vectorize
+    fits = run_jobs(targets, kernel, init, None, *settings)
+    for fit in fits:
+        fit.problems = list(find_problems(fit._target, fit._draws, fit.stats))
+    if troubled := [i for i, fit in enumerate(fits) if fit.problems]:
+        warnings.warn(
+            f"{len(troubled)} of {len(fits)} fits have problems: {some(list(map(str, troubled)))}. "
+            f"The first: {fits[troubled[0]].problems[0]}",
+            InferenceWarning,
+            stacklevel=user_level(),
+        )
+    return fits
+
+
+def run_jobs(
+    targets: list[Any],
+    kernel: Kernel | None,
+    init: Any,
+    starts: Sequence[Any] | None,
+    chains: int,
+    warmup: int,
+    draws: int,
+    thin: int,
+    seed: Any,
+    progress: bool | None,
+    vectorize: bool | None,
+) -> list[Fit]:
+    """A fit of each target, not yet examined for problems."""
     chains, draws = check_count("chains", chains), check_count("draws", draws)
     warmup, thin = check_count("warmup", warmup, 0), check_count("thin", thin)
     seed = stream.resolve_seed(seed)
-    model, job = prepare(target, kernel, init, starts, chains)
-    job.disperse &= warmup > 0
-    run = Run([job], seed, warmup, thin, vectorize)
-    store = run.allocate(draws)
-    with Progress(chains * (warmup + draws), "sampling", progress) as bar:
+    models, jobs = zip(*(prepare(x, kernel, init, starts, chains) for x in targets), strict=True)
+    for number, job in enumerate(jobs):
+        job.disperse &= warmup > 0
+        if number and _form(job) != _form(jobs[0]):
+            raise ModelError(
+                f"targets[{number}] differs from targets[0] in its code or in the shape of its "
+                "data. Pad the data and mask the padding, or call sample for each."
+            )
+    run = Run(jobs, seed, warmup, thin, vectorize)
+    values, stats = store = run.allocate(draws)
+    with Progress(len(jobs) * chains * (warmup + draws), "sampling", progress) as bar:
         run.start()
         run.warm_up(bar)
         run.collect(store, bar)
-    layout = job.target.layout
-    values = {name: store[0][name] for name in (*layout.parameters, *layout.records)}
-    fit = Fit(model, values, store[1], run.plan(0), seed)
-    return fit._report(*find_problems(job.target, values, store[1]))
+    names, fits = (*jobs[0].target.layout.parameters, *jobs[0].target.layout.records), []
+    for number, (model, job) in enumerate(zip(models, jobs, strict=True)):
+        own = slice(number * chains, (number + 1) * chains)
+        kept = {name: values[name][own] for name in names}, {n: x[own] for n, x in stats.items()}
+        fits.append(Fit(model, job.target, *kept, run.plan(number), seed))
+    return fits
+
+
+def _form(job: Job) -> Any:
+    return jax.tree.structure((job.kernel, job.target))
 
 
 def prepare(
@@ -87,6 +157,6 @@ def prepare(
     else:
         given = [{} if init is None else as_params(model, traced, init, "init")] * chains
     if kernel is None:
-        kernel = Gibbs() if traced.discrete else RandomWalk()
+        kernel = Gibbs() if traced.discrete else NUTS()
     disperse = traced.layout.bare and on_vectors and starts is None
     return model, Job(bind(kernel, traced), traced, given, disperse)

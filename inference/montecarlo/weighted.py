@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ppl.errors import ModelError, brief, check_count
-from ppl.execution.executor import replicate
+from ppl.execution.executor import map_rows
 from ppl.execution.options import current, options, precision
 from ppl.execution.program import Program, lift
 from ppl.modeling.target import Params, Target
@@ -21,8 +21,8 @@ from ..results import Estimate, Result, element_names, estimate, rounded, table
 LEAST_ESS = 100
 
 
-def _evaluate(program: Program, points: Any, i: Array) -> Any:
-    return program(jax.tree.map(lambda x: x.at[i].get(mode="clip"), points))
+def _evaluate(program: Program, point: Any, _: Array) -> Any:
+    return program(point)
 
 
 class Importance(Result):
@@ -105,12 +105,8 @@ class Importance(Result):
         with options(**vars(self._options)), precision():
             point = self._target.pack(self._target.example())
             program = lift(numbers, point, what="The function given to expect")
-            values = replicate(
-                _evaluate,
-                (program, self.draws),
-                len(self._weights),
-                item_bytes=program.footprint,
-                label="draws",
+            values = map_rows(
+                _evaluate, (program,), self.draws, item_bytes=program.footprint, label="draws"
             )
         return jax.tree.map(lambda x: self._checked_mean(x, self_normalized), values)
 

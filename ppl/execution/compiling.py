@@ -7,7 +7,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, Literal
 
 import jax
 from jax import lax
@@ -21,10 +21,10 @@ CAPACITY = 64
 _cache: OrderedDict[Any, "Executable"] = OrderedDict()
 _lock = threading.Lock()
 
-# JAX 0.10 pays for each small operation in a loop unless the loop is marked to be compiled as one
-# native function. Later versions do that by themselves.
-_MARK_LOOPS = jax.__version_info__ < (0, 11)
-_NATIVE_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+# XLA's CPU runtime pays for each small operation in a loop, unless the loop is marked to be
+# compiled as one native function. The mark is internal to XLA, so only tested versions get it.
+_MARK_LOOPS = jax.__version_info__ < (0, 13)
+Style = Literal["plain", "native", "fused", "brief"]
 # These call XLA's runtime, which a native function cannot reach.
 _NOT_NATIVE = """
     approx_top_k cholesky conv_general_dilated debug_callback debug_print eig eigh ffi_call fft
@@ -47,17 +47,20 @@ def on_cpu() -> bool:
     return bool(devices()[0].platform == "cpu")
 
 
-def native_call(function: Callable[..., Any], *args: Any) -> Any:
-    """Call a loop of small operations, as one native function where that helps and can be done."""
+def native_call(function: Callable[[Any, Any], Any], fixed: Any, state: Any) -> Any:
+    """Run a loop of small operations, as one native function where that helps and can be done.
+
+    `function(fixed, state)` returns the new state.
+    """
     if (marked := _marked.get()) is None:
-        return function(*args)
+        return function(fixed, state)
     # XLA aborts the process if it finds that a marked function ignores one of its arguments.
     # Returning them all, between barriers that stop JAX from pruning them, rules that out.
-    jitted = jax.jit(lambda *args: (function(*args), lax.optimization_barrier(args)))
-    if any(map(_needs_runtime, equations({"jaxpr": jitted.trace(*args).jaxpr}))):
-        return jitted(*args)[0]
+    jitted = jax.jit(lambda fixed, state: (function(fixed, state), lax.optimization_barrier(fixed)))
+    if any(map(_needs_runtime, equations({"jaxpr": jitted.trace(fixed, state).jaxpr}))):
+        return jitted(fixed, state)[0]
     marked.append(function)
-    result = set_xla_metadata(jitted(*args), xla_cpu_small_call="true", inlineable="false")
+    result = set_xla_metadata(jitted(fixed, state), xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(result)[0]
 
 
@@ -70,68 +73,94 @@ def _needs_runtime(equation: Any) -> bool:
     return bool(work > max(2**15, 4 * max(left, right)))
 
 
+def _cpu_options(style: Style, marked: bool) -> dict[str, Any]:
+    """XLA's settings for a "native" or "fused" loop, or for a function that is run only briefly."""
+    if style == "plain":
+        return {}
+    if style == "brief":
+        return {"xla_backend_optimization_level": 0}
+    settings: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    skipped = []
+    # A sum is several times as fast when it fuses with what it adds up. Single precision needs the
+    # pairwise sums that this gives up.
+    if marked or current().precision == "float64":
+        settings["xla_cpu_experimental_ynn_fusion_type"] = ""
+    if current().precision == "float64":
+        skipped.append("tree_reduction_rewriter")
+    if marked:
+        skipped.append("small-while-loop-hoisting")
+        if jax.__version_info__ < (0, 11):
+            settings["xla_cpu_use_fusion_emitters"] = False
+    return settings | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
+
+
 class Executable:
     """A function being compiled for one device and one set of argument shapes.
 
     Compilation runs on its own thread, so the caller can go on to trace the next function.
     """
 
-    def __init__(self, function: Callable[..., Any], args: Any, device: Any, native: bool) -> None:
+    def __init__(self, function: Callable[..., Any], args: Any, device: Any, style: Style) -> None:
         sharding = jax.sharding.SingleDeviceSharding(device)
         args = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args
         )
 
-        def trace(native: bool) -> tuple[Any, bool]:
-            token = _marked.set([] if native else None)
+        def trace(mark: bool) -> tuple[Any, bool]:
+            token = _marked.set([] if mark else None)
             try:
                 with precision():
                     return jax.jit(functools.partial(function)).trace(*args), bool(_marked.get())
             finally:
                 _marked.reset(token)
 
-        def build() -> Any:
-            if marked:
-                try:
-                    return lowered.compile(_NATIVE_OPTIONS)
-                except jax.errors.JaxRuntimeError:
-                    return trace(False)[0].lower().compile()
-            return lowered.compile()
+        def build(lowered: Any = None) -> Any:
+            try:
+                return (lowered or traced.lower()).compile(settings)
+            except jax.errors.JaxRuntimeError:
+                if not settings:
+                    raise
+                return trace(False)[0].lower().compile()  # this XLA cannot take the short cut
 
-        native = native and _MARK_LOOPS and device.platform == "cpu"
-        traced, marked = trace(native)
-        lowered = traced.lower()
+        style = style if device.platform == "cpu" else "plain"
+        traced, marked = trace(style == "native" and _MARK_LOOPS)
+        settings = _cpu_options(style, marked)
         self.output = abstract(traced.out_info)
         # Loop steps per call that kept the last call short. It has no bearing on results.
         self.pace = 4
-        pool = ThreadPoolExecutor(1, "ppl-compile")
-        self._compiled = pool.submit(contextvars.copy_context().run, build)
-        pool.shutdown(wait=False)
+        self._compiled: Callable[[], Any]
+        if style == "brief":  # left until it is called, so that longer compilations start first
+            self._compiled = functools.cache(build)
+        else:
+            pool = ThreadPoolExecutor(1, "ppl-compile")
+            future = pool.submit(contextvars.copy_context().run, build, traced.lower())
+            self._compiled = future.result
+            pool.shutdown(wait=False)
 
     def wait(self) -> None:
-        self._compiled.result()
+        self._compiled()
 
     def __call__(self, *args: Any) -> Any:
-        return self._compiled.result()(*args)
+        return self._compiled()(*args)
 
 
 def compiled(
-    function: Callable[..., Any], *args: Any, device: Any = None, native: bool = False
+    function: Callable[..., Any], *args: Any, device: Any = None, style: Style = "plain"
 ) -> Executable:
     """The executable of `function` for arguments shaped like `args`, from a bounded cache.
 
     `function` is one of the library's own, defined once, and reads nothing but its arguments.
-    A user's code reaches it only as a `Program` among them. `native` lets `native_call` act.
+    A user's code reaches it only as a `Program` among them.
     """
     device = device or devices()[0]
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
-    key = (function, structure, shapes, device, native, current().precision)
+    key = (function, structure, shapes, device, style, current().precision)
     with _lock:
         if found := _cache.get(key):
             _cache.move_to_end(key)
             return found
-    found = Executable(function, abstract(args), device, native)
+    found = Executable(function, abstract(args), device, style)
     with _lock:
         _cache[key] = found
         while len(_cache) > CAPACITY:
@@ -139,6 +168,6 @@ def compiled(
     return found
 
 
-def call(function: Callable[..., Any], *args: Any) -> Any:
+def call(function: Callable[..., Any], *args: Any, style: Style = "plain") -> Any:
     """Run `function` through the cache, and return NumPy arrays."""
-    return jax.device_get(compiled(function, *args)(*args))
+    return jax.device_get(compiled(function, *args, style=style)(*args))

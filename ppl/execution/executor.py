@@ -5,18 +5,17 @@ Neither result depends on how the work was cut up.
 """
 
 import contextvars
-import functools
 import os
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
-from .compiling import CAPACITY, Executable, compiled, devices, on_cpu
+from .compiling import Executable, Style, compiled, devices, on_cpu
 from .graph import abstract
 from .loops import Indexed, Lockstep, Loop, segment, size_of
 from .options import current, int_dtype, precision
@@ -24,11 +23,6 @@ from .progress import Progress
 
 CALL_SECONDS = 0.2  # how long Ctrl-C and the progress bar should have to wait
 CPU_CHUNK_BYTES, CPU_WIDTH, ACCELERATOR_WIDTH = 2**22, 256, 2**16
-_FUSED_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-}
 
 # Receives a lane's number, the first step of a call, and the outputs of the call's steps.
 Sink = Callable[[int, int, Any], None]
@@ -82,34 +76,8 @@ def _advance(executable: Executable, loop: Loop, carry: Any, start: int, stop: i
     return carry, outputs
 
 
-def _executable(loop: Loop, carry: Any, device: Any, native: bool) -> Executable:
-    return compiled(segment, loop, carry, np.zeros(2, int_dtype()), device=device, native=native)
-
-
-class _Fused(Executable):
-    """An `Indexed` loop compiled for a CPU so that its sums fuse with what they add up."""
-
-    def __init__(self, structure: Any, shapes: Any, device: Any) -> None:
-        sharding = jax.sharding.SingleDeviceSharding(device)
-        *leaves, bounds = (jax.ShapeDtypeStruct(*x, sharding=sharding) for x in shapes)
-        traced = jax.jit(functools.partial(segment)).trace(structure.unflatten(leaves), (), bounds)
-        self.output, self.pace, self._compiled = abstract(traced.out_info), 4, Future()
-        try:
-            self._compiled.set_result(traced.lower().compile(_FUSED_OPTIONS))
-        except jax.errors.JaxRuntimeError:  # a version of XLA that lacks one of the options
-            self._compiled.set_result(traced.lower().compile())
-
-
-_fused = functools.lru_cache(CAPACITY)(_Fused)
-
-
-def _indexed(loop: Indexed, device: Any, fuse: bool) -> Executable:
-    # Single precision needs the pairwise sums that fusing gives up.
-    if not (fuse and device.platform == "cpu" and current().precision == "float64"):
-        return _executable(loop, (), device, False)
-    leaves, structure = jax.tree.flatten(loop)
-    shapes = [(x.shape, x.dtype) for x in [*leaves, np.zeros(2, int_dtype())]]
-    return _fused(structure, tuple(shapes), device)
+def _executable(loop: Loop, carry: Any, device: Any, style: Style) -> Executable:
+    return compiled(segment, loop, carry, np.zeros(2, int_dtype()), device=device, style=style)
 
 
 def check_room(size: int, what: str, remedy: str) -> None:
@@ -148,7 +116,8 @@ def replicate(
         budget, widest = min(budget // len(workers), CPU_CHUNK_BYTES), CPU_WIDTH
     width = min(widest, 2 ** (max(1, budget // max(1, item_bytes)).bit_length() - 1))
     loop = Indexed(function, width, args)
-    ready = {d: (_indexed(loop, d, fuse), jax.device_put(loop, d)) for d in set(workers)}
+    style: Style = "fused" if fuse else "plain"
+    ready = {d: (_executable(loop, (), d, style), jax.device_put(loop, d)) for d in set(workers)}
 
     shapes = ready[workers[0]][0].output[1]
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape[2:]), x.dtype), shapes)
@@ -178,6 +147,41 @@ def replicate(
     return results
 
 
+def _on_row(function: Any, args: tuple[Any, ...], block: Any, first: Any, i: Any) -> Any:
+    return function(*args, jax.tree.map(lambda x: x.at[i].get(mode="clip"), block), first + i)
+
+
+def map_rows(
+    function: Callable[..., Any], args: tuple[Any, ...], rows: Any, *, item_bytes: int, label: str
+) -> Any:
+    """Stack `function(*args, row, i)` over the first axis of a pytree of NumPy arrays.
+
+    The rows go in blocks of a fixed size, so that their number is no part of what is compiled.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    size = max(1, min(2**16, CPU_CHUNK_BYTES // max(1, size_of(rows) // count)))
+    parts = []
+    with Progress(count, label) as bar:
+        for first in range(0, count, size):
+            length = min(size, count - first)
+            block = jax.tree.map(lambda x, at=first: _padded(x[at : at + size], size), rows)
+            held = jax.tree_util.Partial(function), args, block, np.asarray(first, int_dtype())
+            parts.append(
+                replicate(_on_row, held, length, item_bytes=item_bytes, label=label, progress=False)
+            )
+            if not first:
+                total = size_of(parts) * count // length
+                check_room(2 * total, f"{count:,} {label}", "Compute less for each, or use fewer.")
+            bar.add(length)
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concatenate(x), *parts)
+
+
+def _padded(rows: np.ndarray, size: int) -> np.ndarray:
+    block = np.zeros((size, *rows.shape[1:]), rows.dtype)
+    block[: len(rows)] = rows
+    return block
+
+
 class Lanes:
     """Independent runs of one loop, whose leaves may differ from lane to lane.
 
@@ -185,7 +189,7 @@ class Lanes:
     Construction needs only the shape of a carry, and starts the compilation.
     """
 
-    def __init__(self, loops: Sequence[Loop], carry: Any, group: int | None, native: bool) -> None:
+    def __init__(self, loops: Sequence[Loop], carry: Any, group: int | None, style: Style) -> None:
         self._group = group
         carry = abstract(carry)
         if group:
@@ -196,7 +200,7 @@ class Lanes:
         self._homes = homes
         placed = {(id(loop), d): loop for loop, d in zip(loops, homes, strict=True)}
         ready = {
-            (key, d): (_executable(loop, carry, d, native), jax.device_put(loop, d))
+            (key, d): (_executable(loop, carry, d, style), jax.device_put(loop, d))
             for (key, d), loop in placed.items()
         }
         self._ready = [ready[id(loop), d] for loop, d in zip(loops, homes, strict=True)]

@@ -39,6 +39,8 @@ _MISTAKES: dict[type[Exception], str] = {
     ),
 }
 
+_SAME_TYPES = frozenset("add sub mul div rem max min eq ne lt le gt ge".split())
+
 
 @dataclasses.dataclass(eq=False, slots=True)
 class Node:
@@ -115,7 +117,9 @@ def is_key(node: Any) -> bool:
 def constant(value: Any, aval: Any, fixed: bool = False) -> Node:
     if is_key(aval) or isinstance(value, jax.core.Tracer):
         return Node(aval.shape, aval.dtype, value, opaque=True)
-    return Node(aval.shape, aval.dtype, np.asarray(value, aval.dtype), fixed)
+    # A copy of the user's own array can neither change later nor keep JAX's conversion of it alive.
+    copy = True if isinstance(value, np.ndarray) and value.flags.writeable else None
+    return Node(aval.shape, aval.dtype, np.array(value, aval.dtype, copy=copy), fixed)
 
 
 def inner_jaxprs(params: dict[str, Any]) -> Iterator[Any]:
@@ -161,6 +165,12 @@ def _inline(equation: Any, operands: list[Node], steps: list[Step]) -> list[Node
 
 def add(step: Step, steps: list[Step]) -> None:
     """Work the step out now if it can be, and otherwise leave it to be compiled."""
+    if step.primitive.name in _SAME_TYPES and step.inputs[0].dtype != step.inputs[1].dtype:
+        raise TracingError(
+            "The function reads a global NumPy array that a jitted function of the other "
+            "precision also holds, and JAX hands back its earlier conversion. Pass the array as "
+            "data, or rebind it to a copy (y = y.copy())."
+        )
     if (
         not all(node.known for node in step.inputs)
         or step.effects
@@ -171,7 +181,7 @@ def add(step: Step, steps: list[Step]) -> None:
     ):
         if step.primitive.name == "pow" and (power := step.inputs[1]).known and not power.shape:
             power.fixed = power.fixed or float(power.value) in (0.5, 2.0)  # XLA simplifies these
-        steps.append(step)
+        steps.append(_by_columns(step) if step.primitive.name == "dot_general" else step)
         return
     operands, dtypes = [node.value for node in step.inputs], [node.dtype for node in step.outputs]
     fixed = all(node.fixed for node in step.inputs)
@@ -180,3 +190,16 @@ def add(step: Step, steps: list[Step]) -> None:
         node.value, node.fixed = value, fixed and not node.shape
     if step.primitive.name == "broadcast_in_dim":
         steps.append(step)  # a program broadcasts for free, so it keeps the smaller constant
+
+
+def _by_columns(step: Step) -> Step:
+    """Store a tall table of data by columns, so that `x @ beta` and its gradient vectorise."""
+    table, vector = step.inputs
+    if not table.known or len(table.shape) != 2 or len(vector.shape) != 1:
+        return step
+    tall = table.shape[0] >= max(64, 4 * table.shape[1])
+    if not tall or step.params["dimension_numbers"] != (((1,), (0,)), ((), ())):
+        return step
+    columns = Node(table.shape[::-1], table.dtype, np.ascontiguousarray(table.value.T))
+    params = step.params | {"dimension_numbers": (((0,), (0,)), ((), ()))}
+    return step._replace(params=params, inputs=[vector, columns])

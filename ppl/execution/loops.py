@@ -16,7 +16,7 @@ from jax import Array, lax
 from .compiling import native_call
 
 T = TypeVar("T")
-BUFFER_BYTES, BUFFER_ROWS = 2**20, 8192
+BUFFER_BYTES, BUFFER_ROWS = 2**18, 8192
 LANES = "lanes"  # the axis name over which lanes in lockstep can pool what they learn
 
 
@@ -34,6 +34,11 @@ def pytree(cls: type[T]) -> type[T]:
 def size_of(tree: Any) -> int:
     """Bytes in a pytree of arrays or of their descriptions."""
     return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(tree))
+
+
+def zeros(shapes: Any) -> Any:
+    """A pytree of zeros, from descriptions of its arrays."""
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
 
 class Loop(ABC):
@@ -98,7 +103,9 @@ def segment(loop: Loop, carry: Any, bounds: Array) -> tuple[Any, Any]:
     rows = max(1, min(BUFFER_ROWS, BUFFER_BYTES // max(1, size_of(output))))
     buffer = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), output)
 
-    def run(loop: Loop, start: Array, low: Array, high: Array, state: Any) -> Any:
+    def run(fixed: tuple[Loop, Array, Array, Array], state: Any) -> Any:
+        loop, start, low, high = fixed
+
         def body(t: Array, state: Any) -> Any:
             carry, output = step(loop, state[0], t)
             return carry, jax.tree.map(lambda b, x: _put(b, x, t - start), state[1], output)
@@ -106,12 +113,12 @@ def segment(loop: Loop, carry: Any, bounds: Array) -> tuple[Any, Any]:
         return lax.fori_loop(low, high, body, state)
 
     if loop.next_pause(start) is None:
-        return native_call(run, loop, start, start, stop, (carry, buffer))
+        return native_call(run, (loop, start, start, stop), (carry, buffer))
 
     def until_pause(state: Any) -> Any:
         pause: Any = loop.next_pause(state[0])
         end = jnp.minimum(pause, stop)
-        carry, buffer = native_call(run, loop, start, state[0], end, state[1:])
+        carry, buffer = native_call(run, (loop, start, state[0], end), state[1:])
         return end, lax.cond(end == pause, loop.pause, lambda c, _: c, carry, end), buffer
 
     return lax.while_loop(lambda state: state[0] < stop, until_pause, (start, carry, buffer))[1:]

@@ -21,6 +21,8 @@ class Context:
 
     def __init__(self, token: Any = None) -> None:
         self._token = token
+        self._replaced: dict[str, Any] = {}  # values to observe in place of those given
+        self._confined_names: set[str] = set()
         self._names: set[str] = set()
         self._values: dict[str, Array] = {}
         self._supports: dict[str, Support] = {}
@@ -37,12 +39,14 @@ class Context:
         own. `support` confines the parameter further; the prior is not renormalised.
         """
         self._claim(name)
-        _check_distribution(name, dist)
+        check_distribution(name, dist)
         if dist.has_atoms:
             raise ModelError(
                 f"{name!r} has a censored distribution, whose point masses a parameter cannot "
                 "have. Sample the uncensored value and clip it."
             )
+        if support is not None:
+            self._confined_names.add(name)
         value = self._parameter(name, _support_of(name, dist, as_shape(shape), support), dist)
         self._terms[name] = dist.log_prob(value)
         return value
@@ -59,7 +63,8 @@ class Context:
         Rows where `mask` is False are left out, and may hold anything, NaN included.
         """
         self._claim(name)
-        _check_distribution(name, dist)
+        check_distribution(name, dist)
+        value = self._replaced.get(name, value)
         if value is None:
             raise DataError(
                 f"The data for {name!r} is missing: it is None. Pass it when you call the model. "
@@ -115,7 +120,7 @@ def check_support(name: str, support: Any) -> None:
         )
 
 
-def _check_distribution(name: str, dist: Any) -> None:
+def check_distribution(name: str, dist: Any) -> None:
     if not isinstance(dist, Distribution):
         raise ModelError(
             f"{name!r} needs a distribution from ppl.dist, such as dist.Normal(0, 1); got {dist!r}."

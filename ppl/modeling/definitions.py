@@ -47,9 +47,20 @@ class Definition:
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Model:
         data = self._bind(args, kwargs)
-        model = Model(self._name, self._run, data)
+        model = self._model(data)
         if any(has_nan(array) for item in data.items() for _, array in named_arrays(*item)):
             self._check_masked(model, data)
+        return model
+
+    def _model(self, data: dict[str, Any]) -> Model:
+        def rebind(new: dict[str, Any]) -> Model:
+            for name, value in (merged := self._bind((), data | new)).items():
+                if name in new:
+                    refuse_missing(name, value)
+            return self._model(merged)
+
+        model = Model(self._name, self._run, data)
+        model._rebind = rebind
         return model
 
     def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:

@@ -36,6 +36,7 @@ class Model:
         self._name, self._body, self._data = name, body, data
         self._labels = labels  # unless the point is a dict: the point, with a name at each leaf
         self._bare = bare
+        self._rebind: Callable[[dict[str, Any]], Model] | None = None  # with some data replaced
 
     def log_density(self, params: Mapping[str, Any]) -> Any:
         """The log-density at a dict of parameters on their own scale, with no Jacobian."""
@@ -56,6 +57,15 @@ class Model:
     def __repr__(self) -> str:
         return f"<Model {self._name}({', '.join(self._data)})>"
 
+    def _observing(self, values: dict[str, Any]) -> "Model":
+        """The model with other values for the terms that it observes."""
+
+        def body(m: Context, data: dict[str, Any]) -> None:
+            m._replaced = values
+            self._body(m, data)
+
+        return Model(self._name, body, self._data, self._labels)
+
     def _trace(self) -> Target:
         """Run the function afresh, so that it sees today's globals, and check what it declares."""
         contexts = []
@@ -63,7 +73,12 @@ class Model:
         def run(token: Any) -> Any:
             contexts.append(m := Context(token))
             self._body(m, self._data)
-            parts = {"terms": m._terms, "supports": m._supports, "records": m._records}
+            parts: dict[str, Any] = {
+                "terms": m._terms,
+                "supports": m._supports,
+                "records": m._records,
+            }
+            parts["masks"] = {name: mask for name, (*_, mask) in m._observed.items()}
             return m._values, m._observed, parts
 
         graph = trace(run, np.zeros((), np.int32), what=f"The function {self._name!r}")

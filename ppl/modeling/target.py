@@ -111,6 +111,14 @@ class Target:
         slots = self.program.code.output["terms"]
         return self._compute({name: slots[name] for name in names}, params, effects=False)
 
+    def mask(self, name: str) -> Any:
+        """Which rows of an observed term count, or None for all or if that varies."""
+        slot = self.program.code.output["masks"][name]
+        if slot is None or self.program.reads(slot):
+            return None
+        with jax.core.eval_context():
+            return np.asarray(self.program.compute(slot, {}))
+
     def records(self, params: Params) -> dict[str, Array]:
         return self._compute(self.program.code.output["records"], params)
 

@@ -112,12 +112,12 @@ def split(key: Array, count: int = 2) -> list[Array]:
 
 
 @jax.jit(static_argnames="shape")
-def uniform(key: Array, shape: Shape = ()) -> Array:
-    """Uniform on the open interval (0, 1), symmetric about one half."""
+def uniform(key: Array, shape: Shape = (), block: Any = 0) -> Array:
+    """Uniform on the open interval (0, 1), symmetric about one half. `block` is as for `below`."""
     dtype = float_dtype()
     bits = np.finfo(dtype).nmant
     with jax.enable_x64(True):
-        cell = (_words(key, shape) >> U64(64 - bits)).astype(np.int64).astype(dtype)
+        cell = (_words(key, shape, block) >> U64(64 - bits)).astype(np.int64).astype(dtype)
     return (cell + 0.5) * 2.0**-bits
 
 

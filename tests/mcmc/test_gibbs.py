@@ -25,7 +25,7 @@ def b(key, p):
     [
         None,
         Gibbs({"rate": rate, "b": b}),
-        Gibbs({"rate": rate, ("b", "switch"): RandomWalk()}, scan="random"),
+        Gibbs({"rate": rate, "b": RandomWalk()}, scan="random"),
     ],
     ids=["default", "conditionals", "random scan"],
 )

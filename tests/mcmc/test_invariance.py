@@ -8,7 +8,7 @@ from scipy import stats
 
 import ppl
 from ppl import dist, inference
-from ppl.inference import Gibbs, Independence, Kernel, Metropolis, RandomWalk
+from ppl.inference import HMC, MALA, NUTS, Gibbs, Independence, Kernel, Metropolis, RandomWalk
 
 CHAINS, STEPS = 20_000, 8
 FALSE_ALARM = 1e-4  # for each kernel
@@ -67,9 +67,14 @@ KERNELS = {
         continuous,
         Metropolis(lambda p: {"a": dist.Gamma(4, 3 / p["a"]), "b": dist.Normal(p["b"] / 2, 1)}),
     ),
+    "mala": (continuous, MALA(0.7)),
+    "hmc": (continuous, HMC(0.5)),
+    "nuts": (continuous, NUTS(0.6, max_depth=5)),
+    "nuts with short steps": (continuous, NUTS(0.15, max_depth=5)),
     "gibbs": (continuous, Gibbs({"b": b_given_a, "a": RandomWalk(1.0)})),
-    "random scan": (continuous, Gibbs({"b": b_given_a}, scan="random")),
-    "gibbs by default": (mixed, Gibbs()),
+    "random scan": (continuous, Gibbs({"b": b_given_a, "a": RandomWalk()}, scan="random")),
+    "gibbs with integers": (mixed, Gibbs({("a", "b"): RandomWalk()})),
+    "nuts within gibbs": (continuous, Gibbs({"a": NUTS(0.5, max_depth=3), "b": MALA(0.8)})),
 }
 
 

@@ -55,6 +55,7 @@ def test_a_bare_function_takes_any_pytree():
     assert_sd(fit["pair.low"], 1)
 
 
+@pytest.mark.slow
 def test_every_support_is_sampled_with_its_jacobian():
     @ppl.model
     def model(m):
@@ -64,7 +65,7 @@ def test_every_support_is_sampled_with_its_jacobian():
         m.record("r", m.param("corr", ppl.correlation_cholesky(2))[1, 0])
         m.sample("cov", dist.Wishart(5, np.eye(2)))
 
-    fit = sample(model(), warmup=5000, draws=4000, thin=10, seed=0)
+    fit = sample(model(), draws=4000, seed=0)
     assert_mean(fit["simplex"] ** 2, 1 / 6)
     assert_mean(fit["ordered"], np.array([-1, 1]) / np.pi**0.5)
     assert_mean(fit["positive"], [0.5, 1.5])

@@ -190,7 +190,9 @@ def test_the_jacobian_of_bounds_that_depend_on_a_parameter_agrees_with_autodiff(
 
     with jax.enable_x64(True):
         target, vector = model()._trace(), jnp.array([0.3, -1.0, 2.0, 0.5])
-        params, log_jacobian = target.constrain(vector)
-        matrix = jax.jacfwd(lambda u: jnp.hstack(list(target.constrain(u)[0].values())))(vector)
+        params, log_jacobian = jax.jit(target.constrain)(vector)
+        matrix = jax.jit(jax.jacfwd(lambda u: jnp.hstack(list(target.constrain(u)[0].values()))))(
+            vector
+        )
         np.testing.assert_allclose(log_jacobian, np.linalg.slogdet(matrix)[1], rtol=1e-12)
-        np.testing.assert_allclose(target.unconstrain(params), vector, rtol=1e-12)
+        np.testing.assert_allclose(jax.jit(target.unconstrain)(params), vector, rtol=1e-12)

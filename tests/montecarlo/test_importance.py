@@ -35,6 +35,7 @@ def test_t3_from_a_heavier_proposal_and_a_lighter_one():
         assert importance(target, dist.Normal(0, 1), draws=100_000, seed=0).pareto_k > 0.5
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_over_seeds():
     scores, repeats = [], 300
     for seed in range(repeats):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ppl.errors import ModelError, check_choice
+from ppl.execution.loops import zeros
 from ppl.modeling.bare import as_target
 from ppl.modeling.target import Params, Target
 from ppl.variates import stream
@@ -17,6 +18,7 @@ from ppl.variates import stream
 from .binding import bind, density_for, to_params, to_position
 from .conditionals import FORMS, Conditional, Enumerate
 from .contract import FAULT, Clock, Kernel, LogDensity, State, Stats, built_in, select
+from .nuts import NUTS
 from .random_walk import RandomWalk
 
 Block = str | tuple[str, ...]
@@ -98,7 +100,7 @@ def _defaults(target: Target, names: list[str]) -> dict[Block, Kernel]:
             exact = levels is not None and levels <= MOST_LEVELS
             updates[name] = Enumerate.of(target, levels or 0) if exact else RandomWalk()
     if continuous := tuple(name for name in names if name not in updates):
-        updates[continuous] = RandomWalk()
+        updates[continuous] = NUTS()
     return updates
 
 
@@ -160,7 +162,7 @@ class Sweep(Kernel):
         count = len(self.blocks)
         updates = [jax.jit(partial(self._update, i, target)) for i in range(count)]
         shapes = [update.eval_shape(key, params, inner)[2] for update in updates]
-        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        blank = zeros(shapes)
 
         def visit(i: int, key: Array, carry: Any) -> Any:
             params, inner, each, visited, total = carry

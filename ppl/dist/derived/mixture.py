@@ -25,7 +25,6 @@ from ..logspace import (
     Pair,
     finite_or_zero,
     from_smaller,
-    log_sum,
     safe_log,
     times,
 )
@@ -156,18 +155,42 @@ class Mixture(Family):
             return jnp.moveaxis(function(self.components), -1 - len(self.event_shape), -1)
         return jnp.stack(jnp.broadcast_arrays(*map(function, self.components)), axis=-1)
 
-    def _mix(self, terms: Array) -> Array:
-        """The log of the weighted sum of exp(terms)."""
+    def _mix(self, *blocks: Array) -> Array:
+        """The log of the weighted sum of exp(terms): all along one last axis, or a block each."""
+        largest = 0.9 * math.log(np.finfo(blocks[0].dtype).max)
+
+        def cut(x: Array) -> list[Array]:
+            return jnp.split(x, len(blocks), axis=-1)
+
+        def total(parts: Any, function: Any = jnp.sum, join: Any = operator.add) -> Array:
+            return functools.reduce(join, [function(part, axis=-1) for part in parts])
+
         if self.weights is None:
-            log_weights = jax.nn.log_softmax(self.logits)
-            return log_sum(jnp.where(log_weights == -jnp.inf, -jnp.inf, terms + log_weights), -1)
-        # The weights stay off the log scale, so that one of 0 has its derivative.
-        shift = finite_or_zero(jnp.max(jnp.where(self.weights > 0, terms, -jnp.inf), axis=-1))
-        ratios = jnp.exp(
-            jnp.minimum(terms - shift[..., None], 0.9 * math.log(np.finfo(terms.dtype).max))
-        )
-        total = safe_log(jnp.sum(self.weights * ratios, axis=-1)) + shift
-        return jnp.where(jnp.any((terms == jnp.inf) & (self.weights > 0), axis=-1), jnp.inf, total)
+            weights = [jnp.ones(1)] * len(blocks)
+            logs = zip(cut(jax.nn.log_softmax(self.logits)), blocks, strict=True)
+            blocks = tuple(jnp.where(log == -jnp.inf, -jnp.inf, x + log) for log, x in logs)
+        else:  # they stay off the log scale, so that a weight of 0 has its derivative
+            weights = cut(self.weights)
+        pairs = list(zip(weights, blocks, strict=True))
+        top = total([jnp.where(w > 0, x, -jnp.inf) for w, x in pairs], jnp.max, jnp.maximum)
+        shift = finite_or_zero(top)
+        ratios = [w * jnp.exp(jnp.minimum(x - shift[..., None], largest)) for w, x in pairs]
+        return jnp.where(top == jnp.inf, jnp.inf, safe_log(total(ratios)) + shift)
+
+    def _apart(self) -> list[Any] | None:
+        """A few components one by one, since XLA cannot vectorise along a short last axis."""
+        if self._listed or self._count > 8:
+            return self.components if self._listed else None
+        part = self.components
+        if not isinstance(part, Family) or part._parts or part.event_shape or part._expanded:
+            return None
+        if any(rule.ndim for _, rule in part._rules) or jax.tree_util.all_leaves([part]):
+            return None
+
+        def member(k: int) -> Any:
+            return jax.tree.map(lambda x: x[..., k % x.shape[-1]] if np.ndim(x) else x, part)
+
+        return [member(k) for k in range(self._count)]
 
     def _atoms(self, x: Array) -> Array:
         return self._each(lambda part, x: part._at_atom(x), x) & (self._chances() > 0)
@@ -176,6 +199,8 @@ class Mixture(Family):
         return self.has_atoms and self._atoms(x).any(-1)
 
     def _full_log_prob(self, x: Array) -> Array:
+        if not self.has_atoms and (parts := self._apart()):
+            return self._checked(self._mix(*(jnp.asarray(p.log_prob(x))[..., None] for p in parts)))
         terms = jnp.asarray(self._each(lambda part, x: part.log_prob(x), x))
         if self.has_atoms:  # beside a point's own probability, a density counts for nothing
             atoms = self._atoms(x)

@@ -1,0 +1,166 @@
+"""What the gradient kernels share: the leapfrog step, and the warm-up of step size and metric."""
+
+from numbers import Real
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from ppl.errors import ModelError, check_choice, quoted
+from ppl.execution.loops import LANES
+from ppl.execution.options import float_dtype
+from ppl.modeling.target import Target
+
+from .contract import Clock, Kernel, LogDensity, State, Stats
+from .metric import Metric, Window, first_guess, learn
+
+DIVERGENCE = 1000.0  # an energy error that only an unstable trajectory reaches
+
+
+class Tuning(NamedTuple):
+    step_size: Array
+    metric: Metric
+    window: Window
+    average: Array  # of the log step size, within the window
+    unstable: Array  # the recent share of trajectories that ended in a large energy error
+    length: Any = None  # whatever the kernel learns about its trajectories
+
+
+class Point(NamedTuple):
+    """A place on a trajectory. Momentum and force are in the metric's round coordinates."""
+
+    log_density: Array
+    x: Array
+    gradient: Array
+    force: Array
+    momentum: Array
+
+    @property
+    def energy(self) -> Array:
+        return jnp.sum(self.momentum**2) / 2 - self.log_density
+
+
+class Dynamics:
+    """Hamiltonian dynamics on the flattened position of a state."""
+
+    def __init__(self, state: State, log_density: LogDensity) -> None:
+        self._state, self._metric = state, state.tuning.metric
+        self._x, self._unravel = ravel_pytree(state.position)
+        self._slope = jax.value_and_grad(lambda x: log_density(self._unravel(x)))
+        self.shape = self._x.shape
+
+    def start(self, momentum: Array) -> Point:
+        _, height, gradient, _ = self._state
+        return Point(height, self._x, gradient, self._metric.force(gradient), momentum)
+
+    def leapfrog(self, point: Point, step: Array) -> Point:
+        momentum = point.momentum + step / 2 * point.force
+        x = point.x + step * self._metric.move(momentum)
+        height, gradient = self._slope(x)
+        force = self._metric.force(gradient)
+        return Point(height, x, gradient, force, momentum + step / 2 * force)
+
+    def state(self, point: Point) -> State:
+        return State(self._unravel(point.x), point.log_density, point.gradient, self._state.tuning)
+
+
+class GradientKernel(Kernel):
+    """A given `step_size` is used as it is, with the identity metric."""
+
+    unconstrained: ClassVar[bool] = True
+    step_size: Any
+    target_accept: Any
+    metric: str
+
+    def __post_init__(self) -> None:
+        name = type(self).__name__
+        check_choice("metric", self.metric, ("auto", "diagonal"))
+        for field, most in (("step_size", np.inf), ("target_accept", 1)):
+            value = vars(self)[field]
+            if isinstance(value, jax.core.Tracer) or (value is None and field == "step_size"):
+                continue
+            if not (
+                isinstance(value, Real | np.ndarray | Array)
+                and np.ndim(value) == 0
+                and 0 < float(value) < most
+            ):
+                raise ModelError(f"{name}: {field} must lie between 0 and {most}, got {value!r}.")
+
+    def init(self, log_density: LogDensity, position: Any) -> State:
+        x, unravel = ravel_pytree(position)
+        height, gradient = jax.value_and_grad(lambda x: log_density(unravel(x)))(x)
+        if self.step_size is None:  # a steep slope suggests a short scale
+            scale, step = self._pool(1 + jnp.abs(gradient)) ** -0.5, x.size**-0.25
+        else:
+            scale, step = jnp.ones_like(x), self.step_size
+        metric, window = first_guess(scale, self.metric == "diagonal" or self.step_size is not None)
+        tuning = Tuning(jnp.asarray(step, float), metric, window, *jnp.zeros(2), self._length(x))
+        return State(unravel(x), height, gradient, tuning)
+
+    def _length(self, x: Array) -> Any:
+        return None
+
+    def _pool(self, x: Array) -> Array:
+        """The mean over the chains that tune together."""
+        try:
+            return lax.pmean(x, LANES) if self._lockstep else x
+        except NameError:  # the chain runs alone
+            return x
+
+    def adapt(self, state: State, stats: Stats, clock: Clock) -> State:
+        if self.step_size is not None:
+            return state
+        tuning = state.tuning
+        window = tuning.window.add(ravel_pytree(state.position)[0], state.gradient)
+        # The harmonic mean lets one struggling chain shorten the step of all.
+        accept = 1 / self._pool(1 / (stats["accept"] + 0.1)) - 0.1
+        # Acceptance is blind to a small region that is too stiff for the step. Large energy errors
+        # betray it well before divergences do, and move the goal towards 1.
+        error, settled = stats.get("_error", 0.0), clock.step > 0.3 * clock.length
+        alarm = settled * self._pool(jnp.asarray(1.0 * (error > 5) + 5.0 * (error > DIVERGENCE)))
+        unstable = tuning.unstable + (alarm - tuning.unstable) / (0.3 * clock.length + 1)
+        slack = jnp.maximum(1 / (1 + 70 * unstable), 0.1)
+        goal = 1 - (1 - self.target_accept) * slack
+        gain = jnp.where(clock.step < 0.1 * clock.length, 4.0, 2.0) * (window.n + 2) ** -0.6
+        log_step = jnp.log(tuning.step_size) + gain * (accept - goal) / jnp.sqrt(slack)
+        average = tuning.average + (log_step - tuning.average) * 2 / (window.n + 1)
+        step = jnp.exp(jnp.where(clock.step == clock.length, average, log_step))
+        return state._replace(
+            tuning=tuning._replace(
+                step_size=step, window=window, average=average, unstable=unstable
+            )
+        )
+
+    def retune(self, state: State, clock: Clock) -> State:
+        if self.step_size is not None:
+            return state
+        tuning = state.tuning
+        metric, window = learn(tuning.window, self._pool)
+        old, moved = tuning.metric, self._pool(tuning.window.squares[0].max()) > 0
+        ratios = jnp.append(
+            metric.scale / old.scale, metric.stretch.min(initial=1) / old.stretch.min(initial=1)
+        )
+        # A step that suited a poor metric says nothing about a good one.
+        fresh = 0.7 * len(metric.scale) ** -0.25
+        step = jnp.where(jnp.abs(jnp.log(ratios)).max() > 1, fresh, tuning.step_size)
+        step = jnp.where(moved, step, tuning.step_size / 10)
+        return state._replace(tuning=tuning._replace(step_size=step, metric=metric, window=window))
+
+    def _bind(self, target: Target) -> Kernel:
+        if target.discrete:
+            raise ModelError(
+                f"{type(self).__name__} needs gradients, and {quoted(target.discrete)} takes whole "
+                "numbers. Leave the kernel out, or give it only the other parameters within Gibbs."
+            )
+        numbers = {"step_size": self.step_size, "target_accept": self.target_accept}
+        return self._with(**jax.tree.map(lambda x: np.asarray(x, float_dtype()), numbers))
+
+    def _describe(self, states: list[State]) -> str:
+        if self.step_size is not None:
+            return f"{type(self).__name__} with the given step size"
+        metrics = " or ".join(sorted({state.tuning.metric.describe() for state in states}))
+        step = np.median([np.asarray(state.tuning.step_size) for state in states])
+        return f"{type(self).__name__} with a {metrics} metric and step size {step:.2g}"

@@ -1,0 +1,122 @@
+"""Kernels with trajectories of a set length: Langevin's, and Hamiltonian Monte Carlo."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from ppl.errors import check_count
+from ppl.variates import stream
+
+from .contract import Clock, LogDensity, State, Stats, accept_or_reject, built_in
+from .gradient import DIVERGENCE, Dynamics, GradientKernel, Point
+
+MOST_STEPS = 1000
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def _trajectory(
+    key: Array, state: State, log_density: LogDensity, steps: Any
+) -> tuple[State, Stats, Point, Point]:
+    """Follow the dynamics and test the end. Also returns the first and last points."""
+    dynamics = Dynamics(state, log_density)
+    momentum_key, test_key = stream.split(key)
+    start = dynamics.start(stream.normal(momentum_key, dynamics.shape))
+    end = lax.fori_loop(0, steps, lambda _, p: dynamics.leapfrog(p, state.tuning.step_size), start)
+    gain = (jnp.sum(start.momentum**2) - jnp.sum(end.momentum**2)) / 2
+    state, stats = accept_or_reject(test_key, state, dynamics.state(end), gain)
+    return state, stats | {"gradients": jnp.asarray(steps, int)}, start, end
+
+
+@built_in("step_size", "target_accept")
+@dataclasses.dataclass(frozen=True, eq=False)
+class MALA(GradientKernel):
+    """Propose from Normal(x + step_size**2 * gradient / 2, step_size): one leapfrog step.
+
+    If `step_size` is left out, it and a metric are learnt in warm-up, as for `NUTS`.
+    """
+
+    step_size: Any = None
+    _: dataclasses.KW_ONLY
+    target_accept: Any = 0.574
+    metric: str = "auto"
+
+    def step(self, key: Array, state: State, log_density: LogDensity) -> tuple[State, Stats]:
+        return _trajectory(key, state, log_density, 1)[:2]
+
+
+class Length(NamedTuple):
+    log_time: Array  # of the longest trajectory
+    share: Array  # of that time, for the next one
+    most_steps: Array
+    # Running means: of the position, of the square of the criterion's slope, and of log_time.
+    centre: Array
+    square: Array
+    average: Array
+
+
+@built_in("step_size", "target_accept")
+@dataclasses.dataclass(frozen=True, eq=False)
+class HMC(GradientKernel):
+    """Chains run in lockstep and take equally many steps, which suits an accelerator.
+
+    Together they tune the step size, the metric and, unless `steps` is given, the length of a
+    trajectory, by the ChEES criterion (Hoffman, Radul and Sountsov 2021). Use many chains.
+    """
+
+    step_size: Any = None
+    _: dataclasses.KW_ONLY
+    steps: int | None = None
+    target_accept: Any = 0.8
+    metric: str = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.steps is not None:
+            vars(self)["steps"] = check_count("steps", self.steps)
+
+    @property
+    def _lockstep(self) -> bool:
+        return True
+
+    def _length(self, x: Array) -> Length:
+        log_time, share, most, square = jnp.array([math.log(2.5), _GOLDEN, MOST_STEPS, 0.0])
+        return Length(log_time, share, most, x, square, log_time)
+
+    def step(self, key: Array, state: State, log_density: LogDensity) -> tuple[State, Stats]:
+        tuning = state.tuning
+        # Lengths vary by a sequence that all chains share, so that none can resonate.
+        time = tuning.length.share * jnp.exp(tuning.length.log_time)
+        steps = self.steps or jnp.clip(
+            jnp.ceil(time / tuning.step_size), 1, tuning.length.most_steps
+        ).astype(int)
+        state, stats, start, end = _trajectory(key, state, log_density, steps)
+        error = stats["_error"] = jnp.nan_to_num(end.energy - start.energy, nan=jnp.inf)
+        stats["diverging"] = error >= DIVERGENCE
+        stats["_ends"] = start.x, end.x, end.momentum, time
+        length = tuning.length._replace(share=(tuning.length.share + _GOLDEN) % 1)
+        return state._replace(tuning=tuning._replace(length=length)), stats
+
+    def adapt(self, state: State, stats: Stats, clock: Clock) -> State:
+        state = super().adapt(state, stats, clock)
+        tuning, (before, after, momentum, time) = state.tuning, stats["_ends"]
+        length, early = tuning.length, clock.step < 0.3 * clock.length
+        centre = 0.95 * length.centre + 0.05 * self._pool(ravel_pytree(state.position)[0])
+        before, after = (tuning.metric.whiten(end - length.centre) for end in (before, after))
+        # How the squared change of the squared distance from the centre grows with the time.
+        slope = time * (after @ after - before @ before) * (after @ momentum) * stats["accept"]
+        slope = self._pool(jnp.where(jnp.isfinite(slope) & ~early, slope, 0.0))
+        square = 0.9 * length.square + 0.1 * slope**2
+        # Past its peak the criterion is flat, and the constant then pulls towards cheaper lengths.
+        change = jnp.where(square > 0, 0.04 * slope / jnp.sqrt(square) - 0.005, 0.0)
+        at_limit = jnp.exp(length.log_time) > MOST_STEPS * tuning.step_size
+        log_time = length.log_time + jnp.where(at_limit, jnp.minimum(change, 0), change)
+        average = 0.98 * length.average + 0.02 * log_time
+        log_time = jnp.where(clock.step == clock.length, average, log_time)
+        # Long trajectories are wasted until the metric is good.
+        most = jnp.where(early, 32.0, MOST_STEPS).astype(float)
+        length = Length(log_time, length.share, most, centre, square, average)
+        return state._replace(tuning=tuning._replace(length=length))

@@ -1,0 +1,187 @@
+"""The No-U-Turn sampler (Hoffman and Gelman 2014), with multinomial draws (Betancourt 2017).
+
+A trajectory doubles until it turns back on itself. Its points arrive one at a time and merge into
+spans as the bits of a counter carry, so one span for each depth is all that has to be kept.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ppl.errors import check_count
+from ppl.variates import stream
+
+from .contract import Clock, LogDensity, State, Stats, built_in
+from .gradient import DIVERGENCE, Dynamics, GradientKernel, Point
+
+
+class Tree(NamedTuple):
+    tip: Point  # the end that is growing
+    spans: Array  # by depth: the momentum at a span's first point, at its last, and their sum
+    count: Array  # points so far, the start included
+    accept: Array  # summed over the new points
+    turned: Array  # the depth of the spans whose union turned back, or -1
+    error: Array  # in the tip's energy
+    # A point chosen from the newest half, and the total weight of that half.
+    draw: Array
+    weight: Array
+
+
+@built_in("step_size", "target_accept")
+@dataclasses.dataclass(frozen=True, eq=False)
+class NUTS(GradientKernel):
+    """Hamiltonian Monte Carlo that picks each trajectory's length. The default for real parameters.
+
+    Args:
+        step_size: If left out, it and a metric are learnt in warm-up.
+        target_accept: What tuning aims for. Nearer 1 gives smaller steps and fewer divergences.
+        max_depth: A trajectory has at most 2**max_depth points.
+        metric: "auto" picks a diagonal, low-rank or dense one; "diagonal" insists.
+    """
+
+    step_size: Any = None
+    _: dataclasses.KW_ONLY
+    target_accept: Any = 0.85
+    max_depth: int = 10
+    metric: str = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self)["max_depth"] = min(check_count("max_depth", self.max_depth), 30)
+
+    def _length(self, x: Array) -> Array:
+        return jnp.array(self.max_depth, int)
+
+    def adapt(self, state: State, stats: Stats, clock: Clock) -> State:
+        # Long trajectories are wasted until the metric is good.
+        share = clock.step / clock.length
+        depth = jnp.where(share < 0.3, 3 + (15 * share).astype(int), self.max_depth)
+        state = super().adapt(state, stats, clock)
+        return state._replace(
+            tuning=state.tuning._replace(length=jnp.minimum(depth, self.max_depth))
+        )
+
+    def step(self, key: Array, state: State, log_density: LogDensity) -> tuple[State, Stats]:
+        dynamics = Dynamics(state, log_density)
+        (size,), deepest = dynamics.shape, state.tuning.length
+        start = dynamics.start(stream.normal(key, (size,)))
+        energy = start.energy
+        # Where no metric can make the posterior round, its short directions would end a
+        # trajectory before the longest had been crossed.
+        least = 8 * (state.tuning.metric.reach - 1) / state.tuning.step_size
+        least = jnp.minimum(least, 2.0 ** (self.max_depth - 3))
+
+        def uniform(number: Array) -> Array:
+            return stream.uniform(key, (), size + number)  # the words after the momentum's
+
+        # Points are kept as single arrays, since each array is another operation to compile.
+        def pack(point: Point, energy: Array) -> Array:
+            return jnp.hstack([energy, *point])
+
+        def unpack(packed: Array) -> Point:
+            return Point(packed[1], *packed[2:].reshape(4, size))
+
+        def growing(tree: Tree) -> Array:
+            return (tree.turned < 0) & (tree.error < DIVERGENCE)
+
+        def extend(tree: Tree, step: Array) -> Tree:
+            tip = dynamics.leapfrog(tree.tip, step)
+            error = tip.energy - energy
+            error = jnp.where(jnp.isfinite(error), error, jnp.inf)
+            # Only a chain far from equilibrium meets the cap, which prevents overflow.
+            weight = jnp.exp(jnp.minimum(-error, 60.0))
+            taken = uniform(64 + tree.count) * (tree.weight + weight) < weight
+            draw = jnp.where(taken, pack(tip, error + energy), tree.draw)
+            spans, turned = _merge(tree.spans, tip.momentum, tree.count, least)
+            accept = tree.accept + jnp.minimum(weight, 1.0)
+            return Tree(
+                tip, spans, tree.count + 1, accept, turned, error, draw, tree.weight + weight
+            )
+
+        def double(carry: Any) -> Any:
+            depth, step, tree, far_end, total, draw, weight = carry
+            flip, near_end = uniform(2 * depth) < 0.5, pack(tree.tip, energy)
+            tip, far_end = (
+                unpack(jnp.where(flip, far_end, near_end)),
+                jnp.where(flip, near_end, far_end),
+            )
+            step = jnp.where(flip, -step, step)
+            spans = _put(
+                tree.spans, depth, jnp.stack([unpack(far_end).momentum, tip.momentum, total])
+            )
+            tree = lax.while_loop(
+                lambda tree: growing(tree) & (tree.count < 2 << depth),
+                lambda tree: extend(tree, step),
+                tree._replace(tip=tip, spans=spans, weight=jnp.zeros(())),
+            )
+            # A turn within the new half voids it. A turn of the whole merely ends the growth.
+            valid = (tree.error < DIVERGENCE) & ((tree.turned < 0) | (tree.turned == depth))
+            draw = jnp.where(
+                valid & (uniform(2 * depth + 1) * weight < tree.weight), tree.draw, draw
+            )
+            total = _get(tree.spans, depth + 1)[2]
+            return depth + 1, step, tree, far_end, total, draw, weight + tree.weight
+
+        none, zero, first = jnp.zeros((), int), jnp.zeros(()), pack(start, energy)
+        tree = Tree(
+            start,
+            jnp.zeros((self.max_depth + 1, 3, size)),
+            none + 1,
+            zero,
+            none - 1,
+            zero,
+            first,
+            zero,
+        )
+        _, _, tree, _, _, draw, _ = lax.while_loop(
+            lambda carry: growing(carry[2]) & (carry[0] < deepest),
+            double,
+            (none, state.tuning.step_size, tree, first, start.momentum, first, zero + 1),
+        )
+        return dynamics.state(unpack(draw)), {
+            "accept": tree.accept / (tree.count - 1),
+            "diverging": tree.error >= DIVERGENCE,
+            "energy": draw[0],
+            "gradients": tree.count - 1,
+            "nan": jnp.isnan(tree.tip.log_density).astype(int),
+            "saturated": growing(tree),
+            "_error": tree.error,
+        }
+
+
+def _get(spans: Array, depth: Array) -> Array:
+    return lax.dynamic_index_in_dim(spans, depth, 0, False, allow_negative_indices=False)
+
+
+def _put(spans: Array, depth: Array, span: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(spans, span, depth, 0, allow_negative_indices=False)
+
+
+def _merge(spans: Array, last: Array, number: Array, least: Array) -> tuple[Array, Array]:
+    """Add point `number`, joining each pair of equal spans that it completes.
+
+    A union of `least` points or fewer is not tested for a turn.
+    """
+
+    def join(carry: Any) -> Any:
+        depth, first, total, _ = carry
+        old_first, old_last, old_total = _get(spans, depth)
+        # The union, and each span with the nearest point of the other.
+        sums = (old_total + total, old_total + first, old_last + total)
+        ends = ((old_first, last), (old_first, first), (old_last, last))
+        products = tuple(s * end for s, pair in zip(sums, ends, strict=True) for end in pair)
+        zeros = (jnp.zeros(()),) * 6
+        dots = lax.reduce(products, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
+        turned = (functools.reduce(jnp.minimum, dots) <= 0) & (2 << depth > least)
+        return depth + 1, old_first, old_total + total, jnp.where(turned, depth, -1)
+
+    zero = jnp.zeros((), int)
+    depth, first, total, turned = lax.while_loop(
+        lambda carry: ((number >> carry[0]) & 1 == 1) & (carry[3] < 0),
+        join,
+        (zero, last, last, zero - 1),
+    )
+    return _put(spans, depth, jnp.stack([first, last, total])), turned

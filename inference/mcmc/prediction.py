@@ -1,0 +1,64 @@
+"""Simulate from a model: from its prior, or from each draw of a fit."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ppl.errors import DataError, ModelError, check_count
+from ppl.execution.executor import map_rows
+from ppl.execution.graph import abstract
+from ppl.execution.options import scoped
+from ppl.execution.program import Program
+from ppl.modeling.bare import declared
+from ppl.modeling.simulation import simulator
+from ppl.variates import stream
+
+from .fit import Fit
+
+SALT = 2**31 - 1  # keeps a simulation apart from a fit that has the same seed
+
+
+def _simulate(program: Program, words: Array, row: tuple[Any, Any], i: Array) -> Any:
+    return program(stream.child(stream.child(stream.as_key(words), SALT), i), row[0])
+
+
+@scoped
+def predict(
+    source: Any, /, *, draws: int | None = None, seed: Any = None, **new_data: Any
+) -> dict[str, np.ndarray]:
+    """Simulate the observations of a `@ppl.model`, with its recorded quantities.
+
+    Args:
+        source: A fit, for one simulation from each of its draws, in arrays of shape
+            (chains, draws, ...). Or a model, for simulations from its prior, parameters
+            included, in arrays of shape (draws, ...).
+        draws: How many to make from the prior; 1,000 by default.
+        seed: An integer or a JAX key. By default a fit's own, and a fresh one for a model.
+        new_data: Data to replace what the model was given.
+    """
+    if isinstance(source, Fit):
+        if draws is not None:
+            raise ValueError(
+                "draws applies to the prior only: a fit gives one for each of its own."
+            )
+        model, params, lead = source._model, source._pooled(), source.stats["accept"].shape
+        seed = source.seed if seed is None else seed
+    elif (found := declared(source)) is not None:
+        model, params, lead = found, {}, (check_count("draws", 1000 if draws is None else draws),)
+    else:
+        raise ModelError("predict needs a fit or a @ppl.model: a bare function cannot simulate.")
+    if new_data:
+        if model._rebind is None:
+            raise DataError(f"{model._name!r} takes no data, but got {', '.join(new_data)}.")
+        model = model._rebind(new_data)
+    example = abstract({name: values[0] for name, values in params.items()})
+    program, names = simulator(model, example, resized=bool(new_data))
+    words = np.asarray(stream.key_words(stream.resolve_seed(seed)))
+    rows = params, np.zeros((math.prod(lead), 0))  # the second gives the count where there are none
+    size = program.footprint
+    values = map_rows(_simulate, (program, words), rows, item_bytes=size, label="simulations")
+    values = jax.tree.map(lambda x: x.reshape(*lead, *x.shape[1:]), values)
+    return {name: values[name] for name in names}
