@@ -1,4 +1,7 @@
-"""The bootstrap against SciPy: 10,000 resamples of 1,000 rows, with a percentile interval."""
+"""Resampling against SciPy, arch and dcor. Every job returns its answers and their errors.
+
+SciPy gets vectorised statistics and small batches, which stay in the cache: its fastest setting.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,31 +9,47 @@ from typing import Any
 
 import numpy as np
 
+from . import resampling_tests
 from .harness import OURS, Case
 
-X, NOISE = np.random.default_rng(0).normal(size=(2, 1000))
+RNG = np.random.default_rng(0)
+X, NOISE = RNG.normal(size=(2, 1000))
 Y = X + NOISE
-RESAMPLES = 10_000
+DESIGN = RNG.normal(size=(1000, 5))
+RESPONSE = DESIGN @ np.arange(5.0) + NOISE
+SERIES = np.convolve(X, 0.7 ** np.arange(30))[:1000]
+RESAMPLES, BLOCK = 10_000, 10
+SETS, ROWS, INNER = 1000, 50, 1999
+Job = Callable[[int], Any]
 
 
-def ours(case: str) -> Callable[[int], Any]:
+def limits(ends: Any, se: Any) -> Any:
+    # The 2.5% quantile of B normal replicates has an error of 2.67 sd / sqrt(B).
+    return np.ravel(ends), np.tile(np.ravel(se), 2) * 2.67 / RESAMPLES**0.5
+
+
+def ours(case: str) -> Job:
     import jax.numpy as jnp
 
-    from ppl.inference import bootstrap
+    from ppl.inference import StationaryBlocks, bootstrap, stats
 
-    data, statistic = {
-        "mean": (X, jnp.mean),
-        "correlation": ((X, Y), lambda x, y: jnp.corrcoef(x, y)[0, 1]),
+    data, statistic, scheme = {
+        "mean": (X, jnp.mean, None),
+        "correlation": ((X, Y), lambda x, y: jnp.corrcoef(x, y)[0, 1], None),
+        "median": (X, np.median, None),
+        "least-squares": ((DESIGN, RESPONSE), partial(stats.least_squares, intercept=False), None),
+        "stationary": (SERIES, jnp.mean, StationaryBlocks(BLOCK)),
     }[case]
 
     def job(seed: int) -> Any:
-        result = bootstrap(data, statistic, paired=True, resamples=RESAMPLES, seed=seed)
-        return result.interval(method="percentile"), result.se
+        settings = {"scheme": scheme, "resamples": RESAMPLES, "seed": seed}
+        result = bootstrap(data, statistic, paired=True, **settings)
+        return limits(result.interval(method="percentile"), result.se)
 
     return job
 
 
-def scipy(case: str) -> Callable[[int], Any]:
+def scipy(case: str) -> Job:
     from scipy import stats
 
     def correlation(x: Any, y: Any, axis: int) -> Any:
@@ -38,24 +57,102 @@ def scipy(case: str) -> Callable[[int], Any]:
         x, y = (a - a.mean(axis, keepdims=True) for a in (x, y))
         return np.vecdot(x, y) / np.sqrt(np.vecdot(x, x) * np.vecdot(y, y))
 
-    data, statistic = {"mean": ((X,), np.mean), "correlation": ((X, Y), correlation)}[case]
+    def least_squares(rows: Any, axis: int) -> Any:
+        drawn = table.take(rows, axis=0)
+        products = drawn.mT @ drawn
+        return np.linalg.solve(products[..., :5, :5], products[..., :5, 5:])[..., 0].T
+
+    table = np.column_stack([DESIGN, RESPONSE])
+    data, statistic = {
+        "mean": ((X,), np.mean),
+        "correlation": ((X, Y), correlation),
+        "median": ((X,), np.median),
+        "least-squares": ((np.arange(1000),), least_squares),
+    }[case]
 
     def job(seed: int) -> Any:
-        # Small batches stay in the cache, and are SciPy's fastest setting.
         settings = {"n_resamples": RESAMPLES, "batch": 100, "method": "percentile", "rng": seed}
         result = stats.bootstrap(data, statistic, paired=len(data) > 1, **settings)
-        return result.confidence_interval, result.standard_error
+        return limits(result.confidence_interval, result.standard_error)
+
+    return job
+
+
+def arch(case: str) -> Job:
+    from arch.bootstrap import IIDBootstrap, StationaryBootstrap
+
+    def least_squares(x: Any, y: Any) -> Any:
+        return np.linalg.solve(x.T @ x, x.T @ y)
+
+    sampler, statistic = {
+        "median": (partial(IIDBootstrap, X), np.median),
+        "least-squares": (partial(IIDBootstrap, DESIGN, RESPONSE), least_squares),
+        "stationary": (partial(StationaryBootstrap, BLOCK, SERIES), np.mean),
+    }[case]
+
+    def job(seed: int) -> Any:
+        values = sampler(seed=seed).apply(statistic, RESAMPLES)
+        return limits(np.quantile(values, [0.025, 0.975], axis=0), values.std(axis=0))
+
+    return job
+
+
+def our_coverage() -> Job:
+    import jax.numpy as jnp
+
+    from ppl import dist
+    from ppl.inference import bootstrap, study
+
+    def job(seed: int) -> Any:
+        coverage = study(
+            lambda key: dist.Exponential(1.0).sample(key, ROWS),
+            lambda key, x: bootstrap(x, jnp.mean, resamples=INNER, seed=key).interval(),
+            truth=1.0,
+            repeats=SETS,
+            seed=seed,
+        ).coverage
+        return [coverage.value], [coverage.se]
+
+    return job
+
+
+def scipy_coverage(shared: bool) -> Job:
+    """With `shared`, one call takes every data set, and so uses the same resamples for each."""
+    from scipy import stats
+
+    def job(seed: int) -> Any:
+        rng = np.random.default_rng(seed)
+        sets = rng.exponential(size=(SETS, ROWS))
+        settings = {"axis": -1, "n_resamples": INNER, "batch": 20 if shared else None, "rng": rng}
+        results = [stats.bootstrap((x,), np.mean, **settings) for x in ([sets] if shared else sets)]
+        low, high = np.swapaxes([result.confidence_interval for result in results], 0, 1)
+        share = np.mean((low <= 1) & (high >= 1))
+        return [share], [(share * (1 - share) / SETS) ** 0.5]
 
     return job
 
 
 def score(result: Any) -> dict[str, Any]:
-    # The 2.5% quantile of B normal replicates has an error of 2.67 sd / sqrt(B).
-    limits, se = result
-    return {"answer": list(map(float, limits)), "error": [2.67 * float(se) / RESAMPLES**0.5] * 2}
+    return {"answer": list(map(float, result[0])), "error": list(map(float, result[1]))}
 
 
-CASES = {
-    name: Case({OURS: partial(ours, name), "SciPy": partial(scipy, name)}, score)
-    for name in ("mean", "correlation")
+PEERS = {
+    "mean": {"SciPy": scipy},
+    "correlation": {"SciPy": scipy},
+    "median": {"SciPy": scipy, "arch": arch},
+    "least-squares": {"SciPy": scipy, "arch": arch},
+    "stationary": {"arch": arch},
 }
+CONTENDERS = {
+    **{
+        case: {name: partial(make, case) for name, make in ({OURS: ours} | peers).items()}
+        for case, peers in PEERS.items()
+    },
+    **resampling_tests.CONTENDERS,
+    "coverage": {
+        OURS: our_coverage,
+        "SciPy": partial(scipy_coverage, False),
+        "SciPy, shared resamples": partial(scipy_coverage, True),
+    },
+}
+CASES = {name: Case(contenders, score) for name, contenders in CONTENDERS.items()}

@@ -1,41 +1,58 @@
 """The data of a resampling method: one or more samples, whose rows are the observations."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from ppl.data import intake, named_arrays, refuse_missing
-from ppl.errors import DataError
+from ppl.data import intake, is_frame, refuse_missing
+from ppl.errors import DataError, suggest
+
+from ..stats.calls import is_traced, pick
+from .nesting import namespace
 
 Samples = tuple[Any, ...]
 
 
-def as_samples(data: Any, paired: bool) -> Samples:
-    """Each sample as an array or `Columns`, checked."""
+def as_samples(data: Any, paired: bool, any_size: bool = False) -> Samples:
+    """Each sample as an array or `Columns`, checked. With `any_size`, a number will do."""
     if not isinstance(paired, bool | np.bool_):
         raise ValueError(f"paired must be True or False, got {paired!r}.")
-    several = isinstance(data, tuple) and any(map(_has_rows, data))
-    named = {f"data[{i}]": x for i, x in enumerate(data)} if several else {"data": data}
+    named = {f"data[{i}]": x for i, x in enumerate(data)} if is_several(data) else {"data": data}
     samples = {name: intake(name, value) for name, value in named.items()}
     for name, sample in samples.items():
-        arrays = dict(named_arrays(name, sample))
-        for label, array in arrays.items():
-            if not array.ndim:
-                raise DataError(f"{label} is one number, {array}. Pass an array of observations.")
-        _check_lengths({label: len(array) for label, array in arrays.items()}, "columns")
-        if (count := rows(sample) if arrays else 0) < 2:
-            raise DataError(
-                f"{name} has {'one row' if count else 'no rows'}; at least 2 are needed."
-            )
+        if not any_size:
+            _check_size(name, sample)
+        elif not all(x.size for x in jax.tree.leaves(sample)):
+            raise DataError(f"{name} has no rows; at least 1 is needed.")
         refuse_missing(name, sample)
     if paired:
         _check_lengths({name: rows(sample) for name, sample in samples.items()}, "paired samples")
     return tuple(samples.values())
 
 
-def _has_rows(value: Any) -> bool:
-    return hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
+def is_several(data: Any) -> bool:
+    """Whether this is a tuple of samples, not one sample that happens to be a tuple."""
+    return isinstance(data, tuple) and any(
+        hasattr(x, "__len__") and getattr(x, "ndim", 1) > 0 for x in data
+    )
+
+
+def _check_size(name: str, sample: Any) -> None:
+    arrays = dict(_arrays(name, sample))
+    for label, array in arrays.items():
+        if not array.ndim:
+            raise DataError(f"{label} is one number, {array}. Pass an array of observations.")
+    _check_lengths({label: len(array) for label, array in arrays.items()}, "columns")
+    if (count := rows(sample) if arrays else 0) < 2:
+        raise DataError(f"{name} has {'one row' if count else 'no rows'}; at least 2 are needed.")
+
+
+def _arrays(name: str, sample: Any) -> list[tuple[str, Any]]:
+    if not isinstance(sample, dict):
+        return [(name, sample)]
+    return [pair for key, x in sample.items() for pair in _arrays(f"{name}[{key!r}]", x)]
 
 
 def _check_lengths(lengths: dict[str, int], what: str) -> None:
@@ -54,10 +71,91 @@ def units(samples: Samples, paired: bool) -> tuple[tuple[int, ...], ...]:
     return (tuple(numbers),) if paired else tuple((number,) for number in numbers)
 
 
+def moves(samples: Samples, paired: bool) -> str:
+    """How drawing rows moves them, in the terms of `BY_ROWS`."""
+    return "together" if paired or len(samples) == 1 else "apart"
+
+
 def take(sample: Any, index: Any) -> Any:
     """Rows of a sample, on the host or in compiled code. The index must be in range."""
     if isinstance(index, np.ndarray):
         return jax.tree.map(lambda x: x[index], sample)
-    return jax.tree.map(
-        lambda x: x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), sample
-    )
+    return jax.tree.map(lambda x: pick(x, index), sample)
+
+
+def resized(sample: Any, count: int) -> Any:
+    """The shapes of a sample with another number of rows."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape[1:]), x.dtype), sample)
+
+
+def columns(samples: Any) -> Any:
+    """Every column of some samples of equal length, side by side, as floats."""
+    xp = namespace()
+    return xp.column_stack([x.reshape(len(x), -1) for x in jax.tree.leaves(samples)]).astype(float)
+
+
+def labelled(data: Any, labels: Any, name: str) -> tuple[Any, np.ndarray]:
+    """The data, and a code for each label that counts from 0 in sorted order.
+
+    `labels` may name a column. One of text is replaced by its codes, so that JAX can hold it.
+    """
+    if not isinstance(labels, str):
+        return data, _codes(labels, name)
+    if not is_frame(data):
+        raise DataError(
+            f"{name}={labels!r} names a column, but the data are not one frame or dict. "
+            "Pass the labels themselves."
+        )
+    names = data.dtype.names if isinstance(data, np.ndarray) else None
+    frame = {k: data[k] for k in names or (data if isinstance(data, Mapping) else data.columns)}
+    if labels not in frame:
+        raise DataError(f"There is no column {labels!r}. {suggest(labels, list(map(str, frame)))}")
+    codes = _codes(frame[labels], name)
+    if np.asarray(frame[labels]).dtype.kind not in "biuf":
+        frame[labels] = codes
+    return frame, codes
+
+
+def _codes(labels: Any, name: str) -> np.ndarray:
+    if is_traced(labels):
+        raise DataError(f"{name} are traced, but must be known. Make them with NumPy, not JAX.")
+    # NumPy would turn a NaN in a list of text into the label "nan".
+    array = np.asarray(labels, object if isinstance(labels, list | tuple) else None)
+    if array.ndim != 1:
+        raise DataError(f"{name} must be one label for each row, got shape {array.shape}.")
+    if array.dtype == object:
+        missing = np.array([x is None or type(x).__name__ == "NAType" or x != x for x in array])
+    else:
+        missing = array != array
+    if missing.any():
+        raise DataError(f"{name} has a missing label at row {missing.argmax()}. Drop that row.")
+    try:
+        return np.unique(array, return_inverse=True)[1]
+    except TypeError:
+        raise DataError(f"{name} mixes labels of several types. Convert them to text.") from None
+
+
+class Groups:
+    """Rows by label. Groups are numbered as they first appear, so their names do not matter."""
+
+    def __init__(self, codes: np.ndarray, count: int, name: str) -> None:
+        if len(codes) != count:
+            raise DataError(f"{name} has {len(codes)} labels, but the data have {count} rows.")
+        first = np.unique(codes, return_index=True)[1]
+        self.codes = np.argsort(np.argsort(first))[codes]
+        self.sizes = np.bincount(self.codes)
+        self.order = np.argsort(self.codes, kind="stable")  # the rows, group by group
+        self.starts = np.cumsum(self.sizes) - self.sizes
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def places(self) -> np.ndarray:
+        """Where each row comes in `order`."""
+        return np.argsort(self.order)
+
+    def at_least_two(self, name: str) -> "Groups":
+        if len(self) < 2:
+            raise DataError(f"{name} has only one label; at least 2 are needed.")
+        return self

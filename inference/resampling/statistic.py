@@ -1,27 +1,30 @@
 """Apply a user's statistic to many versions of the data, compiled or else on the host."""
 
-import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ppl.errors import InferenceWarning, ModelError
+from ppl.errors import DataError, InferenceWarning, ModelError
 from ppl.execution.compiling import compiled
-from ppl.execution.executor import replicate
+from ppl.execution.executor import CPU_CHUNK_BYTES, replicate
 from ppl.execution.loops import size_of
-from ppl.execution.options import current
+from ppl.execution.options import current, tracing
 from ppl.execution.program import Program, lift
 from ppl.execution.progress import Progress
 
 from ..results.report import user_level
+from .forms import Form, as_arrays, flat
+from .nesting import MissingSeed
 from .rewriting import rewritten
 from .samples import Samples
+from .substitutes import by_rows, in_jax, in_numpy, on_frames
 
 
 class Design(ABC):
@@ -34,88 +37,148 @@ class Design(ABC):
         """The shapes of a version."""
         return samples
 
+    @property
+    def footprint(self) -> int:
+        """The bytes that making a version takes, where they are not in proportion to its size."""
+        return 0
+
 
 def _version(design: Design, samples: Samples, first: Array, i: Array) -> Samples:
     return design.version(samples, first + i)
 
 
+def batches(design: Design, samples: Samples, count: int) -> Iterator[tuple[int, Samples]]:
+    """Versions on the host, stacked, each stack with the number of its first."""
+    size = size_of(design.example(samples))
+    batch = max(1, min(1024, current().memory // (4 * size)))
+    for first in range(0, count, batch):
+        arguments, length = (design, samples, np.asarray(first)), min(batch, count - first)
+        cost = 2 * size + design.footprint
+        yield (
+            first,
+            replicate(
+                _version, arguments, length, item_bytes=cost, label="resamples", progress=False
+            ),
+        )
+
+
 def _apply(program: Program, samples: Samples) -> Array:
-    return jnp.concatenate([jnp.ravel(x).astype(float) for x in jax.tree.leaves(program(*samples))])
+    return flat(rewritten(program)(*samples))
 
 
 def _apply_to_version(program: Program, design: Design, samples: Samples, i: Array) -> Array:
-    return _apply(rewritten(program), design.version(samples, i))
+    return _apply(program, design.version(samples, i))
+
+
+@jax.jit(static_argnames=("count", "size"))
+def _nested(arguments: tuple[Program, Design, Samples], count: int, size: int) -> Array:
+    """`replicate` for traced code: equal chunks, so that the statistic is compiled once."""
+    chunks = -(-count // max(1, CPU_CHUNK_BYTES // size))
+    indices = jnp.arange(chunks * -(-count // chunks)).reshape(chunks, -1)
+    each = jax.vmap(partial(_apply_to_version, *arguments))
+    return each(indices[0]) if chunks == 1 else jnp.concatenate(lax.map(each, indices))[:count]
 
 
 class Statistic:
-    """A function of the samples that returns a number, an array or a dict of them.
+    """A function of the samples, whose values are handled as flat vectors.
 
-    Values are handled as flat vectors, and `shaped` restores their form.
+    `moves` says how versions rearrange the rows, if that is all that they do. The function may
+    then be swapped for a quicker one of row numbers, and `samples` for those numbers.
     """
 
-    def __init__(self, function: Callable[..., Any], samples: Samples) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        samples: Samples,
+        moves: str | None = None,
+        *,
+        name: str = "statistic",
+        notice: bool = True,
+    ) -> None:
         if not callable(function):
-            raise ModelError(f"statistic must be a function of the data, got {function!r}.")
-        self._function, self._samples = function, samples
-        self._program: Program | None = None
-        self._value: Any = None
+            raise ModelError(f"{name} must be a function of the data, got {function!r}.")
+        self._function, self.samples = (
+            by_rows(function, samples, moves) if moves else (function, samples)
+        )
+        self._name, self._value = name, None
+        self.program: Program | None = None
         try:
-            self._program = self._lift(samples)
+            self.program = self._lift(self.samples)
         except Exception as error:  # whatever it is, the host raises it again if it is a real fault
-            form = self._on_host(samples)
-            warnings.warn(
-                f"JAX cannot trace the statistic, so it runs more slowly, on the host. {error}",
-                InferenceWarning,
-                stacklevel=user_level(),
-            )
-            self._value = _flat(form)
+            if tracing() or isinstance(error, MissingSeed):
+                raise
+            try:
+                output = self._on_host(self.samples)
+            except AttributeError as fault:  # such as that of `frame.corr()`
+                self._function = on_frames(self._function, self.samples, fault)
+                output = self._on_host(self.samples)
+            self._value = flat(output)
+            if notice:
+                warnings.warn(
+                    f"JAX cannot trace the {name}, so it runs more slowly, on the host. {error}",
+                    InferenceWarning,
+                    stacklevel=user_level(),
+                )
         else:
-            form = self._program.output
-            compiled(_apply, self._program, samples)  # compiles while the caller gets on
-        paths, self._structure = jax.tree.flatten_with_path(form)
-        self.shapes = {
-            jax.tree_util.keystr(path, simple=True, separator="."): leaf.shape
-            for path, leaf in paths
-        }
-        if not sum(map(math.prod, self.shapes.values())):
-            raise ModelError("The statistic must return a number, an array or a dict of them.")
+            output = self.program.output
+        self.form = Form(output, name)
 
     def _lift(self, samples: Samples) -> Program:
-        return lift(lambda *args: _arrays(self._function(*args), jnp), *samples, what="It")
+        function = in_jax(self._function)
+        return lift(lambda *args: as_arrays(function(*args), self._name), *samples, what="It")
 
     def _on_host(self, samples: Samples) -> Any:
         # Copies, since a statistic may sort or change its arguments.
-        return _arrays(self._function(*jax.tree.map(np.array, samples)), np)
+        value = in_numpy(self._function)(*jax.tree.map(np.array, samples))
+        return as_arrays(value, self._name)
 
-    @property
-    def traced(self) -> bool:
-        return self._program is not None
+    def start(self) -> None:
+        """Compile `value` while the caller gets on."""
+        if self.program is not None and not tracing():
+            compiled(_apply, self.program, self.samples)
 
-    def value(self) -> np.ndarray:
+    def value(self, infinite: bool = False) -> Any:
         """The statistic of the data themselves."""
+        arguments: Any = self.program, self.samples
+        if tracing():
+            return _apply(*arguments)
         if self._value is None:
-            arguments = self._program, self._samples
             self._value = np.array(compiled(_apply, *arguments)(*arguments), float)
+        if (bad := np.isnan(self._value) if infinite else ~np.isfinite(self._value)).any():
+            raise DataError(
+                f"The {self._name} of the data is not finite: {self.form.names(bad)} is "
+                f"{self._value[bad][0]}. Look for a division by zero or a constant column."
+            )
         return self._value
 
     def prepare(
-        self, design: Design, count: int, label: str, progress: bool | None = None
-    ) -> Callable[[], np.ndarray]:
+        self,
+        design: Design,
+        count: int,
+        label: str,
+        progress: bool | None = None,
+        samples: Samples | None = None,
+    ) -> Callable[[], Any]:
         """Work that will give the statistic of versions 0 to `count - 1`, one to a row.
 
         The function is read now, so later changes to a global cannot reach the work.
+        `samples` stand in for the statistic's own, and have their shapes.
         """
-        samples, example = self._samples, design.example(self._samples)
-        if self._program is None:
-            values = self._host_loop(design, count, label, progress)
+        samples = samples or self.samples
+        example = design.example(samples)
+        if self.program is None:
+            values = self._host_loop(design, samples, count, label, progress)
             return lambda: values
-        program = self._program if example is samples else self._lift(example)
-        if jax.tree.leaves(program.output) != jax.tree.leaves(self._program.output):
-            raise ModelError("The shape of the statistic changes with the number of rows.")
-        size = program.footprint + size_of(example)
+        program = self.program if example is samples else self._lift(example)
+        if jax.tree.leaves(program.output) != jax.tree.leaves(self.program.output):
+            raise ModelError(f"The shape of the {self._name} changes with the number of rows.")
+        arguments = program, design, samples
+        size = program.footprint + size_of(example) + design.footprint
+        if tracing():
+            return lambda: _nested(arguments, count, size)
         return lambda: replicate(
             _apply_to_version,
-            (program, design, samples),
+            arguments,
             count,
             item_bytes=size,
             label=label,
@@ -123,55 +186,20 @@ class Statistic:
             fuse=True,
         ).astype(float, copy=False)
 
-    def _host_loop(self, design: Design, count: int, label: str, progress: bool | None) -> Any:
-        size = size_of(design.example(self._samples))
-        values = np.empty((count, self._value.size))
-        batch = max(1, min(1024, current().memory // (4 * size)))
+    def _host_loop(
+        self, design: Design, samples: Samples, count: int, label: str, progress: bool | None
+    ) -> Any:
+        values = np.empty((count, self.form.size))
         with Progress(count, label, progress) as bar:
-            for first in range(0, count, batch):
-                arguments, length = (
-                    (design, self._samples, np.asarray(first)),
-                    min(batch, count - first),
-                )
-                versions = replicate(
-                    _version, arguments, length, item_bytes=2 * size, label=label, progress=False
-                )
-                for i in range(length):
-                    value = _flat(self._on_host(jax.tree.map(lambda x, i=i: x[i], versions)))
-                    if value.size != self._value.size:
+            for first, versions in batches(design, samples, count):
+                leaves, structure = jax.tree.flatten(versions)
+                for i, version in enumerate(zip(*leaves, strict=True), first):
+                    value = flat(self._on_host(structure.unflatten(version)))
+                    if value.size != self.form.size:
                         raise ModelError(
-                            f"The statistic gave {self._value.size} values for the data but "
+                            f"The {self._name} gave {self.form.size} values for the data but "
                             f"{value.size} for one of the {label}. Give it a fixed shape."
                         )
-                    values[first + i] = value
+                    values[i] = value
                     bar.add(1)
         return values
-
-    def shaped(self, *flats: np.ndarray, combine: Callable[..., Any] = lambda x: x[()]) -> Any:
-        """Arrays whose last axis is a flat value, in the statistic's own form."""
-        leaves, stop = [], 0
-        for shape in self.shapes.values():
-            start, stop = stop, stop + math.prod(shape)
-            leaves.append(
-                combine(*(x[..., start:stop].reshape(x.shape[:-1] + shape) for x in flats))
-            )
-        return self._structure.unflatten(leaves)
-
-
-def _arrays(value: Any, xp: Any) -> Any:
-    """A statistic's result as arrays. A plain tuple or list of numbers is one array."""
-    if isinstance(value, dict):
-        return {name: _arrays(entry, xp) for name, entry in value.items()}
-    if hasattr(value, "_asdict"):
-        return _arrays(value._asdict(), xp)
-    if isinstance(value, tuple | list):
-        parts = [_arrays(entry, xp) for entry in value]
-        alike = all(hasattr(part, "shape") and part.shape == parts[0].shape for part in parts)
-        return xp.stack(parts) if parts and alike else tuple(parts)
-    if value is None or (array := xp.asarray(value)).dtype.kind not in "biuf":
-        raise ModelError(f"The statistic must return real numbers, got {value!r}.")
-    return array
-
-
-def _flat(value: Any) -> np.ndarray:
-    return np.concatenate([np.empty(0), *map(np.ravel, jax.tree.leaves(value))])

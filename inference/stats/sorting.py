@@ -1,4 +1,4 @@
-"""Sorting along the last axis. On a CPU it is NumPy's, which is some thirty times XLA's speed."""
+"""Sorting along the last axis. On a CPU it is NumPy's, which is many times as fast as XLA's."""
 
 from typing import Any
 
@@ -13,6 +13,10 @@ def _fill_sorted(context: Any, out: Any, x: Any) -> None:
     target = np.asarray(out)
     target[...] = np.asarray(x)
     target.sort()
+
+
+def _fill_sorted_halves(context: Any, out: Any, x: Any) -> None:
+    _fill_sorted(context, *(np.asarray(halves).view(np.uint64)[..., 0] for halves in (out, x)))
 
 
 def _fill_order(context: Any, out: Any, x: Any) -> None:
@@ -31,6 +35,9 @@ def _in_numpy(fill: Any, x: Array, dtype: Any) -> Array:
 
 @jax.custom_jvp
 def _cpu_sort(x: Array) -> Array:
+    if x.dtype == np.uint64:  # in halves, or a vmap in single precision would cut them to 32 bits
+        halves = lax.bitcast_convert_type(x, np.uint32)
+        return lax.bitcast_convert_type(_in_numpy(_fill_sorted_halves, halves, np.uint32), x.dtype)
     return _in_numpy(_fill_sorted, x, x.dtype)
 
 

@@ -233,3 +233,28 @@ print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
     if sys.platform != "linux":
         pytest.skip("reads the peak memory from /proc")
     assert int(subprocess.check_output([sys.executable, "-c", script])) * 1024 < 1e9
+
+
+@pytest.mark.parametrize("alternative", ["less", "greater"])
+@pytest.mark.parametrize("method", ["bca", "percentile", "basic"])
+def test_one_sided_limits_agree_with_scipy_on_the_same_replicates(method, alternative):
+    ours = bootstrap(X, np.var, resamples=2000, seed=0)
+    earlier = SimpleNamespace(bootstrap_distribution=ours.replicates)
+    settings = {"method": method, "alternative": alternative}
+    theirs = stats.bootstrap((X,), np.var, n_resamples=0, bootstrap_result=earlier, **settings)
+    np.testing.assert_allclose(ours.interval(**settings), theirs.confidence_interval, atol=1e-10)
+
+
+def test_the_corrected_variance_is_nearly_the_unbiased_one():
+    result = bootstrap(X, jnp.var, resamples=100_000, seed=0)
+    assert_estimate(result.corrected, X.var() * (1 + 1 / 20))
+
+
+def test_a_statistic_may_use_the_methods_of_a_pandas_frame():
+    frame, settings = pd.DataFrame({"x": X[:10], "y": Y}), {"resamples": 50, "seed": 0}
+    with pytest.warns(ppl.InferenceWarning, match="on the host"):
+        slow = bootstrap(frame, lambda d: d.corr().loc["x", "y"], **settings)
+    fast = bootstrap(frame, lambda d: correlation(d.x, d.y), **settings)
+    np.testing.assert_allclose(slow.replicates, fast.replicates)
+    with pytest.raises(AttributeError, match="no column 'z'"):
+        bootstrap(frame, lambda d: d.z.mean())

@@ -1,0 +1,190 @@
+"""The jackknife: bias and standard error from the data with some rows left out."""
+
+from collections.abc import Callable, Iterator
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ppl.errors import DataError, check_count
+from ppl.execution.loops import pytree, static
+from ppl.execution.options import tracing
+from ppl.execution.program import equations
+
+from ..results import Result
+from .arrangements import count_splits, shuffled, split_number
+from .forms import Form
+from .influence import LeaveOut, Omission, by_size, centred, mixed
+from .intervals import moments
+from .nesting import entry, epsilon, namespace, seed_words, with_error
+from .samples import Groups, Samples, as_samples, columns, labelled, moves, rows, units
+from .schemes.base import unit_key
+from .statistic import Statistic
+
+_ORDERING = {"sort", "buffer_callback", "top_k", "reduce_max", "reduce_min", "argmax", "argmin"}
+
+
+class Jackknife(Result):
+    """Each attribute has the statistic's form, and the last two a new first axis.
+
+    Attributes:
+        estimate: The statistic of the data.
+        se, bias: Its standard error and bias.
+        corrected: The estimate less the bias.
+        replicates: The statistic without each row, group or subset.
+        influence: The mean of the replicates less each one, times one less than their number.
+            For a mean, each row's distance from it. Several samples follow one another.
+    """
+
+    def __init__(
+        self, form: Form, centre: Any, parts: list[Any], bias: Any, se: Any, heading: str
+    ) -> None:
+        xp, self.problems = namespace(), []
+        self._form, self._heading = form, heading
+        self._figures = {"estimate": centre, "bias": bias, "se": se}
+        self.estimate, self.bias, self.se = map(form.shaped, (centre, bias, se))
+        self.corrected, self.replicates = map(form.shaped, (centre - bias, xp.concatenate(parts)))
+        self.influence = form.shaped(xp.concatenate([(1 - len(x)) * centred(x) for x in parts]))
+        self.seed = None
+
+    def _describe(self) -> str:
+        return f"{self._heading}\n\n{self._form.table(self._figures['se'] / 100, **self._figures)}"
+
+
+@entry
+def jackknife(
+    data: Any,
+    statistic: Callable[..., Any],
+    *,
+    paired: bool = False,
+    groups: Any = None,
+    delete: int = 1,
+    resamples: int = 9999,
+    seed: Any = None,
+) -> Jackknife:
+    """Leave out each row in turn. `data`, `statistic` and `paired` are as for `bootstrap`.
+
+    Args:
+        groups: Leave out groups instead: labels, a column's name, or a number of even groups.
+        delete: Leave out this many rows at once, as a quantile needs. Every subset is used if
+            there are at most `resamples`, and otherwise that many at random, from `seed`.
+    """
+    delete, resamples = check_count("delete", delete), check_count("resamples", resamples, 2)
+    if groups is not None and delete > 1:
+        raise ValueError(f"Give groups or delete={delete}, not both.")
+    if groups is not None and not isinstance(groups, Real):
+        data, groups = labelled(data, groups, "groups")
+    samples = as_samples(data, paired)
+    if (groups is not None or delete > 1) and len(samples) > 1 and not paired:
+        raise DataError("groups and delete need one sample, or several with paired=True.")
+    function = Statistic(statistic, samples, moves(samples, paired))
+    function.start()
+    xp, count, sets = namespace(), rows(samples[0]), units(samples, paired)
+    if delete > 1:
+        return _delete(function, sets[0], delete, resamples, seed)
+    if groups is None:
+        parts = [_run(function, LeaveOut(unit, 1), rows(samples[unit[0]])) for unit in sets]
+        kept: list[Any] = [1 - 1 / len(x) for x in parts]
+    else:
+        found = as_groups(groups, count, "groups", mixed)
+        designs = by_size(found, sets[0])
+        values = xp.concatenate([_run(function, design, len(which)) for which, design in designs])
+        parts = [values[np.argsort(np.concatenate([which for which, _ in designs]))]]
+        kept = [1 - found.sizes[:, None] / count]  # Busing, Meijer and van der Leeden (1999)
+    centre = function.value()
+    bias = sum((share * (x - centre)).sum(axis=0) for x, share in zip(parts, kept, strict=True))
+    heading = f"Jackknife of {sum(map(len, parts)):,} {'rows' if groups is None else 'groups'}"
+    result = Jackknife(function.form, centre, parts, bias, xp.sqrt(variance(parts)), heading)
+    if not tracing():
+        result._report(*_undefined(function.form, np.concatenate(parts)))
+        result._report(*_rough(function, samples, parts, groups is None))
+    return result
+
+
+def as_groups(groups: Any, count: int, name: str, order: Callable[[int], Any]) -> Groups:
+    """From codes, or from a number of groups into which to deal the rows in the given order."""
+    if isinstance(groups, Real):
+        if (number := check_count(name, groups, 2)) > count:
+            raise ValueError(f"{name} must be at most the number of rows, {count}; got {number}.")
+        groups = order(count) % number
+    return Groups(groups, count, name).at_least_two(name)
+
+
+def _run(function: Statistic, design: Omission, count: int) -> Any:
+    return function.prepare(design, count, "jackknife samples")()
+
+
+def variance(parts: list[Any]) -> Any:
+    return sum((len(x) - 1) * (centred(x) ** 2).mean(axis=0) for x in parts)
+
+
+def _undefined(form: Form, values: np.ndarray) -> Iterator[str]:
+    if (lost := (~np.isfinite(values)).sum(axis=0)).any():
+        yield (
+            f"The statistic was NaN or infinite on {lost.max():,} of {len(values):,} jackknife "
+            f"samples ({form.names(lost)}), so its bias and standard error are undefined. Some "
+            "rows are essential to it: look at `replicates`."
+        )
+
+
+def _rough(function: Statistic, samples: Samples, parts: list[Any], singly: bool) -> Iterator[str]:
+    """An order statistic takes only a few values, whichever row is left out."""
+    if function.program is None:  # all that can be seen is whether the data are as discrete
+        suspect = any(len(np.unique(columns(x), axis=0)) > 3 for x in samples)
+    else:
+        steps = function.program.code.instructions
+        inner = [equation for step in steps for equation in equations(step.params)]
+        suspect = any(step.primitive.name in _ORDERING for step in [*steps, *inner])
+    rough, still = np.zeros(function.form.size, bool), np.ones(function.form.size, bool)
+    for x in parts:
+        jumps = np.diff(np.sort(x, axis=0), axis=0) > 8 * epsilon() * np.abs(x).max(axis=0)
+        distinct = 1 + jumps.sum(axis=0)
+        rough |= (distinct > 1) & (distinct <= np.clip(len(x) // 2, 3, 12)) & (len(x) > 3)
+        still &= (distinct == 1) & np.isfinite(x).all(axis=0)
+    if (rough := still | (rough & suspect & singly)).any():
+        yield (
+            f"Leaving out rows gives only a few values of {function.form.names(rough)}. The data "
+            "are constant, or the statistic is not smooth, as a median or maximum is not, and the "
+            "jackknife's standard error is then wrong. Use the bootstrap, or `delete` of more "
+            "than the square root of the number of rows."
+        )
+
+
+@pytree
+class _Subset(Omission):
+    unit: tuple[int, ...] = static()
+    size: int = static()
+    words: Any  # None takes every subset in turn
+
+    def version(self, samples: Samples, i: Array) -> Samples:
+        count = rows(samples[0])
+        if self.words is None:
+            return self.only(samples, split_number(i, (self.size, count - self.size))[self.size :])
+        return self.only(samples, shuffled(unit_key(self.words), count, i)[self.size :])
+
+
+def _delete(
+    function: Statistic, unit: tuple[int, ...], size: int, most: int, seed: Any
+) -> Jackknife:
+    """Shao and Wu (1989)."""
+    if size >= (count := rows(function.samples[0])):
+        raise ValueError(f"delete must be below the number of rows, {count}; got {size}.")
+    total, words = count_splits((size, count - size)), None
+    if not (exact := total <= most):
+        seed, words = seed_words(seed)
+    values = _run(function, _Subset(unit, size, words), int(min(total, most)))
+    centre, factor, form = function.value(), (count - size) / size, function.form
+    found = moments(values - centre)
+    root = namespace().sqrt(factor * (1 - exact / found.kept))
+    heading = f"Jackknife of {len(values):,} subsets, each without {size} rows"
+    result = Jackknife(form, centre, [values], factor * found.mean, root * found.sd, heading)
+    result.influence, result.seed, error = None, seed, factor * found.mean_error * (not exact)
+    result.bias = form.shaped(factor * found.mean, error, combine=with_error)
+    result.corrected = form.shaped(centre - factor * found.mean, error, combine=with_error)
+    result.se = form.shaped(
+        root * found.sd, root * found.sd_error * (not exact), combine=with_error
+    )
+    if not tracing():
+        result._report(*form.losses(len(values) - found.kept, len(values), "subsets"))
+    return result

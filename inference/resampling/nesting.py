@@ -1,0 +1,76 @@
+"""Let a method run inside traced code, such as a study's procedure, as well as by itself.
+
+Inside, its figures are JAX arrays with no Monte Carlo error, and it can report no problems.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ppl.execution.options import float_dtype, precision, tracing
+from ppl.variates import stream
+
+from ..results import estimate
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class MissingSeed(ValueError):
+    """A mistake that running on the host would hide, at the cost of results that cannot recur."""
+
+
+def namespace() -> Any:
+    return jnp if tracing() else np
+
+
+def entry(function: Callable[P, T]) -> Callable[P, T]:
+    """Run at the library's precision, or at that of the trace that the call joins."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        if tracing():
+            return function(*args, **kwargs)
+        with precision():
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def either(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """For arithmetic written with `namespace()`: NumPy compiles nothing, and `jit` traces once."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        jitted = jax.jit(function, static_argnames=static)
+
+        @functools.wraps(function)
+        def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+            with np.errstate(all="ignore"):
+                return (jitted if tracing() else function)(*args, **kwargs)
+
+        return wrapper
+
+    return decorate
+
+
+def with_error(value: Any, error: Any) -> Any:
+    return value if tracing() else estimate(value, error)
+
+
+def epsilon() -> float:
+    return float(np.finfo(float_dtype()).eps)
+
+
+def seed_words(seed: Any) -> tuple[Any, Any]:
+    """The seed to record, and its two words."""
+    if seed is None and tracing():
+        raise MissingSeed(
+            "Inside a study, jit or vmap, seed=None would give every call the same resamples. "
+            "Pass the procedure's key as `seed`."
+        )
+    seed = stream.resolve_seed(seed)
+    return seed, namespace().asarray(stream.key_words(seed))

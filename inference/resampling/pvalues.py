@@ -1,0 +1,91 @@
+"""The result of a test: where the observed statistic lies among its values under the null."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ppl.execution.options import tracing
+
+from ..results import Result, rounded, table
+from ..stats.sorting import sort
+from .forms import Form
+from .nesting import either, epsilon, namespace, with_error
+from .samples import Samples
+
+SPREAD_ROWS = 1000
+
+
+@either()
+def conditioning(samples: Samples) -> Any:
+    """The most by which a column's size exceeds its spread, which magnifies rounding error."""
+    xp, worst = namespace(), 1.0
+    for x in jax.tree.leaves(samples):
+        x = xp.atleast_1d(x).astype(float)
+        ratio = xp.abs(x).max(axis=0) / xp.ptp(x, axis=0)
+        worst = xp.maximum(worst, xp.where(xp.isfinite(ratio), ratio, 1).max())
+    return worst
+
+
+@either("alternative", "exact")
+def _pvalue(
+    observed: Any, null: Any, condition: Any, eps: Any, alternative: str, exact: bool
+) -> Any:
+    xp = namespace()
+    # Rounding must not break a tie. A margin relative to the observed value alone would miss
+    # those at zero, so it also scales with the null's spread: a high quantile of the distances.
+    gaps = xp.abs(null[:: max(1, len(null) // SPREAD_ROWS)] - observed).T
+    gaps = xp.where(xp.isfinite(gaps), gaps, 0)
+    spread = (sort(gaps) if tracing() else np.sort(gaps))[:, gaps.shape[1] * 9 // 10]
+    margin = xp.minimum(100 * eps * xp.maximum(xp.abs(observed), condition * spread), spread / 1000)
+    margin = xp.maximum(margin, 16 * eps * xp.abs(observed))
+    margin = xp.where(xp.isfinite(margin), margin, 0)
+
+    kept, own = (null == null).sum(axis=0), 0 if exact else 1
+    less = ((null <= observed + margin).sum(axis=0) + own) / (kept + own)
+    greater = ((null >= observed - margin).sum(axis=0) + own) / (kept + own)
+    p = {"less": less, "greater": greater}.get(alternative, xp.minimum(less, greater))
+    sides = 2 if alternative == "two-sided" else 1
+    p = xp.where((observed == observed) & (kept > 0), p, xp.nan)
+    return xp.minimum(sides * p, 1), sides * own * xp.sqrt(p * (1 - p) / kept), kept
+
+
+class Test(Result):
+    """Each figure has the statistic's form.
+
+    Attributes:
+        statistic: Its value for the data.
+        pvalue: With its Monte Carlo error as `pvalue.se`, which is 0 if the test is exact.
+        null: Its value for each arrangement or simulated data set, along a new first axis.
+        exact: Whether every arrangement was used.
+    """
+
+    __test__ = False  # or pytest would collect it
+
+    def __init__(
+        self,
+        name: str,
+        form: Form,
+        observed: Any,
+        null: Any,
+        condition: Any,
+        alternative: str,
+        seed: Any,
+        exact: bool = False,
+    ) -> None:
+        p, error, kept = _pvalue(observed, null, condition, epsilon(), alternative, exact)
+        self._form, self._figures = form, (observed, p, error)
+        versions = "arrangements" if exact else "resamples"
+        self._heading = f"{name} ({alternative}), from {'all ' * exact}{len(null):,} {versions}"
+        self.statistic, self.null = form.shaped(observed), form.shaped(null)
+        self.pvalue = form.shaped(p, error, combine=with_error)
+        self.exact, self.seed, self.problems = exact, seed, []
+        if not tracing():
+            self._report(*form.losses(len(null) - kept, len(null), versions, "NaN"))
+
+    def _describe(self) -> str:
+        lines = [
+            [label, f"{value:.6g}", rounded(p, error, 2), rounded(error, error, 2)]
+            for label, value, p, error in zip(self._form.labels, *self._figures, strict=True)
+        ]
+        return f"{self._heading}\n\n{table(['', 'observed', 'p', 'mcse'], lines)}"

@@ -1,0 +1,207 @@
+"""The result of a bootstrap."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ppl.errors import DataError, ModelError, check_choice, check_level, quoted
+from ppl.execution.options import current, options, precision, tracing
+
+from ..results import Result
+from . import intervals
+from .after import after_bootstrap
+from .jackknife import Jackknife
+from .nesting import epsilon, namespace, with_error
+from .schemes.base import Plan
+from .statistic import Statistic
+
+
+class Bootstrap(Result):
+    """Each attribute has the statistic's form: a number, an array or a dict of them.
+
+    Attributes:
+        estimate: The statistic of the data.
+        replicates: The statistic of each resample, along a new first axis.
+        se: Their standard deviation. `se.se` is its Monte Carlo error.
+        bias: Their mean less the estimate, likewise with its error.
+        corrected: The estimate less the bias.
+    """
+
+    def __init__(
+        self,
+        statistic: Statistic,
+        plan: Plan,
+        scheme: str,
+        replicates: Any,
+        spreads: Any,
+        own_spread: Any,
+        seed: Any,
+    ) -> None:
+        self._statistic, self._plan, self._scheme, self._options = (
+            statistic,
+            plan,
+            scheme,
+            current(),
+        )
+        self._form, self._centre, self._count = statistic.form, statistic.value(), len(replicates)
+        self._spreads, self._own_spread = spreads, own_spread
+        if own_spread is not None and not tracing() and (own_spread < 0).any():
+            raise DataError(f"se must not be negative, but for the data it is {own_spread.min()}.")
+        self._gaps = (replicates - self._centre) * plan.scales[0]
+        self._moments = found = intervals.moments(self._gaps)
+        self._margin = intervals.tie_margin(self._centre, found.sd, epsilon())
+        bias, error = (
+            x * (plan.scales[1] / plan.scales[0]) for x in (found.mean, found.mean_error)
+        )
+        self._bias, shaped = bias, self._form.shaped
+        self.seed, self.problems = seed, []
+        self.estimate, self.replicates = shaped(self._centre), shaped(replicates)
+        self.se = shaped(found.sd, found.sd_error, combine=with_error)
+        self.bias = shaped(bias, error, combine=with_error)
+        self.corrected = shaped(self._centre - bias, error, combine=with_error)
+        self._constant = found.sd <= self._margin / 4
+        try:
+            self._influence: Any = plan.influence and plan.influence(statistic, self._count)
+        except Exception as fault:  # only BCa needs it, and raises it then
+            self._influence = fault
+        if not tracing():
+            self._report(*plan.problems, *self._find_problems())
+
+    def _find_problems(self) -> Iterator[str]:
+        yield from self._form.losses(self._count - self._moments.kept, self._count, "resamples")
+        if self._constant.any():
+            yield (
+                f"Every resample gave the same value of {self._form.names(self._constant)}, so its "
+                "interval is one point, which understates any uncertainty. Check for constant data."
+            )
+        both = (self._gaps < -self._margin).any(axis=0) & (self._gaps > self._margin).any(axis=0)
+        edge = ~both & ~self._constant & (self._moments.kept >= 20)
+        if edge.any() and self._plan.regular:
+            yield (
+                f"The estimate of {self._form.names(edge)} lies at the edge of its replicates, as "
+                "a minimum or a value on a boundary does. This bootstrap is not consistent for "
+                "such a statistic: use the scheme MOutOfN or Parametric instead."
+            )
+
+    def interval(
+        self, level: float = 0.95, method: str = "bca", *, alternative: str = "two-sided"
+    ) -> tuple[Any, Any]:
+        """A confidence interval as `(low, high)`. Each end has its Monte Carlo error as `.se`.
+
+        Args:
+            method: "bca", "percentile", "basic", "normal" or "studentized".
+            alternative: "less" gives an upper limit alone, and "greater" a lower one.
+        """
+        check_choice("method", method, intervals.METHODS)
+        check_choice("alternative", alternative, intervals.ALTERNATIVES)
+        if method not in (*self._plan.methods, *["bca"] * bool(self._plan.influence)):
+            raise ValueError(
+                f"The {method!r} interval is not valid for the scheme {self._scheme}. Pass as "
+                f"`method` one of {quoted(self._plan.methods)}."
+            )
+        ends, errors, problems = self._limits(check_level(level), method, alternative)
+        self._report(*problems)
+        low, high = (self._form.shaped(ends[i], errors[i], combine=with_error) for i in (0, 1))
+        return low, high
+
+    def _limits(self, level: float, method: str, alternative: str) -> tuple[Any, Any, list[str]]:
+        xp, found, problems = namespace(), self._moments, list[str]()
+        levels, variance = intervals.tail_levels(level, alternative), None
+        values, factor = self._gaps, 1
+        if method == "bca":
+            a = self._acceleration(problems)
+            levels, variance = intervals.bca_levels(levels, values, a, self._margin)
+        elif method == "basic":
+            levels, factor = 1 - levels, -1
+        elif method == "studentized":
+            levels, values = 1 - levels, self._pivots(problems)
+            factor = -(found.sd if self._own_spread is None else self._own_spread)
+        if method == "normal":
+            gaps, errors = intervals.normal_limits(levels, found.sd, found.sd_error)
+        else:
+            gaps, errors = intervals.quantiles(values, levels, variance)
+        gaps, errors = (xp.where(self._constant, 0, x * factor) for x in (gaps, errors))
+        shut = np.array([[alternative != "less"], [alternative != "greater"]])
+        if not tracing() and method != "normal":
+            beyond = shut & (np.minimum(levels, 1 - levels) * (found.kept + 1) < 0.99)
+            if (sparse := beyond.any(axis=0) & ~self._constant).any():
+                problems.append(
+                    f"An end of the {100 * level:g}% {method} interval for "
+                    f"{self._form.names(sparse)} lies beyond the most extreme of {self._count:,} "
+                    "replicates. Use more resamples."
+                )
+        ends = xp.where(shut, self._centre + gaps, np.array([[-np.inf], [np.inf]]))
+        return ends, xp.where(shut, abs(errors), 0), problems
+
+    def _acceleration(self, problems: list[str]) -> Any:
+        a = intervals.acceleration(self._shares(), self._margin / 4)
+        if not tracing() and (flat := np.isnan(a) & ~self._constant).any():
+            problems.append(
+                f"BCa's acceleration for {self._form.names(flat)} is undefined, because leaving "
+                "out a row changes nothing or gives NaN, and is taken as 0. The statistic is not "
+                "smooth here: compare with method='percentile'."
+            )
+        return a
+
+    def _shares(self) -> Any:
+        if isinstance(self._influence, Exception):
+            raise ModelError(
+                "BCa needs the statistic of the data less one row, which fails: "
+                f"{self._influence} Pass everything with one value for each row as data, or use "
+                "method='percentile'."
+            ) from self._influence
+        if tracing():
+            return self._influence() if callable(self._influence) else self._influence
+        if callable(self._influence):
+            with options(**vars(self._options)), precision():
+                self._influence = self._influence()
+        return self._influence
+
+    def _pivots(self, problems: list[str]) -> Any:
+        if self._spreads is None:
+            raise ValueError(
+                "A studentized interval needs each resample's standard error. Call bootstrap with "
+                "se=function, or with se=50 for a nested bootstrap of 50 resamples."
+            )
+        xp = namespace()
+        usable = xp.isfinite(self._spreads) & (self._spreads > self._margin)
+        if not tracing():
+            lost = (np.isfinite(self._gaps) & ~usable).sum(axis=0) * ~self._constant
+            if lost.any():
+                problems.append(
+                    f"The standard error was zero, negative or not finite on {lost.max():,} of "
+                    f"{self._count:,} resamples ({self._form.names(lost)}). They are left out, "
+                    "which shortens the studentized interval. Compare with another method."
+                )
+        return self._gaps / xp.where(usable, self._spreads, xp.nan)
+
+    def jackknife(self) -> Jackknife:
+        """The jackknife of `se`, from the resamples that happen to lack each row (Efron 1992).
+
+        Its `replicates` are `se` without each row, and its `se` is the sampling error of `se`.
+        """
+        if self._scheme != "Rows":
+            raise ValueError(
+                f"The jackknife after the bootstrap needs scheme=None, not {self._scheme}. "
+                "Use jackknife(data, statistic) for influence values."
+            )
+        with options(**vars(self._options)), precision():
+            return after_bootstrap(self._statistic, self._plan.design, self._gaps)
+
+    def __repr__(self) -> str:
+        self._describe()  # the interval may have problems of its own
+        return super().__repr__()
+
+    def _describe(self) -> str:
+        usable = self._influence is not None and not isinstance(self._influence, Exception)
+        method = "bca" if usable else self._plan.methods[0]
+        (low, high), _, problems = self._limits(0.95, method, "two-sided")
+        self.problems += [text for text in problems if text not in self.problems]
+        figures = {"estimate": self._centre, "bias": self._bias, "se": self._moments.sd}
+        table = self._form.table(self._moments.mean_error, **figures, low=low, high=high)
+        scheme = "" if self._scheme == "Rows" else f" ({self._scheme})"
+        name = method.replace("bca", "BCa")
+        return (
+            f"Bootstrap of {self._count:,} resamples{scheme}, with 95% {name} intervals\n\n{table}"
+        )

@@ -1,0 +1,90 @@
+"""Equivalents of the functions that users pass: traceable, weighted, or quicker on row numbers."""
+
+import inspect
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .. import stats
+from ..stats.calls import BY_ROWS
+from .samples import Samples
+
+Function = Callable[..., Any]
+
+_SAME = """
+    average corrcoef cov max mean median min nanmean nanmedian nanquantile nanstd percentile ptp
+    quantile std sum var
+""".split()
+_IN_JAX = {getattr(np, name): getattr(jnp, name) for name in _SAME}
+_IN_NUMPY = {twin: function for function, twin in _IN_JAX.items()}
+_WEIGHTED: dict[Any, Function] = {jnp.mean: stats.mean, jnp.median: stats.median}
+
+
+def _look_up(table: dict[Any, Function], function: Any) -> Function | None:
+    """The table's entry for a function, or for the one inside a `partial` of keywords."""
+    if isinstance(function, partial) and not function.args:
+        found = _look_up(table, function.func)
+        return None if found is None else partial(found, **function.keywords)
+    # By identity, since a callable need not be hashable.
+    return next((twin for known, twin in table.items() if known is function), None)
+
+
+def in_jax(function: Function) -> Function:
+    return _look_up(_IN_JAX, function) or function
+
+
+def in_numpy(function: Function) -> Function:
+    return _look_up(_IN_NUMPY, function) or function
+
+
+def on_frames(function: Function, samples: Samples, fault: AttributeError) -> Function:
+    """For a statistic that calls pandas' methods on its data. Otherwise the fault stands."""
+    pandas = sys.modules.get("pandas")
+
+    def frame(x: Any) -> Any:
+        kind = "Series" if getattr(x, "ndim", 0) == 1 else "DataFrame"
+        return getattr(pandas, kind)(x, copy=True)
+
+    try:
+        function(*map(frame, samples))
+    except Exception:
+        raise fault from None
+    return lambda *given: function(*map(frame, given))
+
+
+def by_rows(function: Function, samples: Samples, moves: str) -> tuple[Function, Samples]:
+    """The statistic as a function of row numbers, and those numbers, where it has such a form."""
+    prepare = _look_up(BY_ROWS, in_jax(function))
+    if prepare is None or not accepts(prepare, moves, *samples):
+        return function, samples
+    return prepare(moves, *samples) or (function, samples)
+
+
+def accepts(function: Function, *args: Any, **kwargs: Any) -> bool:
+    """Whether the signature allows this call. One that cannot be read allows no keywords."""
+    try:
+        inspect.signature(function).bind(*args, **kwargs)
+    except TypeError:
+        return False
+    except ValueError:
+        return not kwargs
+    return True
+
+
+def weighted(function: Function, samples: Samples) -> Function | None:
+    """The statistic with row weights as one more sample, if it has an unused `weights` argument."""
+    function = in_jax(function)
+    if len(samples) == 1 and getattr(samples[0], "ndim", 0) == 1 and type(function) is not partial:
+        function = _look_up(_WEIGHTED, function) or function
+    if not callable(function) or not accepts(function, *samples, weights=None):
+        return None
+    if _look_up(dict.fromkeys((jnp.quantile, jnp.percentile, jnp.nanquantile), len), function):
+        return None  # these take weights only with a method of another meaning
+    own = inspect.signature(function).parameters.get("weights")
+    if own is None or not (own.default is None or own.default is own.empty):
+        return None
+    return lambda *given: function(*given[:-1], weights=given[-1])
