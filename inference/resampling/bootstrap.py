@@ -87,6 +87,7 @@ class Keyed(Design):
 
     design: Design
     words: Any
+    narrowest = 4  # a nested method ends in many small steps, whose overhead a chunk shares
 
     def version(self, samples: Samples, i: Array) -> Samples:
         key = stream.child(unit_key(self.words, 2**31 - 1), i)

@@ -4,7 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,8 @@ from .substitutes import by_rows, in_jax, in_numpy, on_frames
 
 class Design(ABC):
     """A pytree that makes version `i` of the data: a resample, say, or the data less one row."""
+
+    narrowest: ClassVar[int] = 1  # as for `replicate`
 
     @abstractmethod
     def version(self, samples: Samples, i: Array) -> Samples: ...
@@ -184,6 +186,7 @@ class Statistic:
             label=label,
             progress=progress,
             fuse=True,
+            narrowest=design.narrowest,
         ).astype(float, copy=False)
 
     def _host_loop(

@@ -102,18 +102,20 @@ def replicate(
     label: str,
     progress: bool | None = None,
     fuse: bool = False,
+    narrowest: int = 1,
 ) -> Any:
     """Stack `function(*args, i)` for i from 0 to `count - 1`, as NumPy arrays.
 
     `function` is as for `compiled`, and one call of it needs about `item_bytes`. It may also be
     called on a few indices past the end, whose results are dropped. `fuse` suits work that is
-    mostly gathers and sums.
+    mostly gathers and sums. Chunks are at least `narrowest` wide, if memory allows.
     """
     workers = _workers()
     budget, widest = current().memory, ACCELERATOR_WIDTH
     if on_cpu():  # small chunks stay in the cache
         workers = workers[: max(1, budget // max(1, item_bytes))]
-        budget, widest = min(budget // len(workers), CPU_CHUNK_BYTES), CPU_WIDTH
+        budget = min(budget // len(workers), max(CPU_CHUNK_BYTES, narrowest * item_bytes))
+        widest = CPU_WIDTH
     width = min(widest, 2 ** (max(1, budget // max(1, item_bytes)).bit_length() - 1))
     loop = Indexed(function, width, args)
     style: Style = "fused" if fuse else "plain"
@@ -130,7 +132,8 @@ def replicate(
         executable, placed = ready[device]
         with lock:
             start = taken
-            stop = taken = min(steps, start + min(executable.pace, -(-steps // (2 * len(workers)))))
+            most = min(executable.pace, _rows(executable), -(-steps // (2 * len(workers))))
+            stop = taken = min(steps, start + most)
         if start == stop:
             return False
         low, high = start * width, min(stop * width, count)

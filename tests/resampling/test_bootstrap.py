@@ -258,3 +258,8 @@ def test_a_statistic_may_use_the_methods_of_a_pandas_frame():
     np.testing.assert_allclose(slow.replicates, fast.replicates)
     with pytest.raises(AttributeError, match="no column 'z'"):
         bootstrap(frame, lambda d: d.z.mean())
+
+
+def test_a_long_statistic_fills_every_row():
+    result = bootstrap(X, lambda x: jnp.full(400, x.mean()), seed=0)
+    np.testing.assert_allclose(result.replicates[:, -1], bootstrap(X, jnp.mean, seed=0).replicates)

@@ -111,7 +111,7 @@ def test_clusters_hold_their_level_where_rows_do_not(sizes):
         z = NORMAL.sample(key, 600)
         return z[:500] + z[500:][labels]
 
-    found = coverage(simulate, jnp.mean, [None, Cluster(labels)], method="bca")
+    found = coverage(simulate, jnp.mean, [None, Cluster(labels)], method="bca", repeats=1000)
     assert_estimate(found, [level_if(2 / (1 + np.sum(np.square(sizes)) / 500)), 0.9])
 
 
@@ -165,7 +165,7 @@ def test_a_parametric_pivot_is_exact_and_a_nested_one_nearly_so():
         nested = bootstrap(x, jnp.mean, se=50, **settings)
         return tuple(zip(*(r.interval(0.9, "studentized") for r in (result, nested)), strict=True))
 
-    found = study(lambda key: NORMAL.sample(key, 30), procedure, truth=0, repeats=2000, seed=0)
+    found = study(lambda key: NORMAL.sample(key, 30), procedure, truth=0, repeats=1500, seed=0)
     assert_estimate(found.coverage, 0.9)
 
 

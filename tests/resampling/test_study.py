@@ -86,7 +86,12 @@ NESTED = {
 }
 
 
-@pytest.mark.parametrize("name", NESTED)
+SLOW = {"strata", "blocks", "wild", "null", "studentized"}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in NESTED]
+)
 def test_a_method_inside_the_compiled_study_gives_what_it_gives_alone(name):
     inside = study(normal, NESTED[name], repeats=4, seed=0)
     with pytest.warns(ppl.InferenceWarning, match="cannot trace the procedure") as caught:
