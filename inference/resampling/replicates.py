@@ -78,10 +78,12 @@ class Bootstrap(Result):
         both = (self._gaps < -self._margin).any(axis=0) & (self._gaps > self._margin).any(axis=0)
         edge = ~both & ~self._constant & (self._moments.kept >= 20)
         if edge.any() and self._plan.regular:
+            apart = " If the samples' rows go together, pass paired=True."
             yield (
                 f"The estimate of {self._form.names(edge)} lies at the edge of its replicates, as "
                 "a minimum or a value on a boundary does. This bootstrap is not consistent for "
                 "such a statistic: use the scheme MOutOfN or Parametric instead."
+                + (apart if self._plan.moves == "apart" else "")
             )
 
     def interval(

@@ -263,3 +263,8 @@ def test_a_statistic_may_use_the_methods_of_a_pandas_frame():
 def test_a_long_statistic_fills_every_row():
     result = bootstrap(X, lambda x: jnp.full(400, x.mean()), seed=0)
     np.testing.assert_allclose(result.replicates[:, -1], bootstrap(X, jnp.mean, seed=0).replicates)
+
+
+def test_pairs_that_were_drawn_apart_are_reported():
+    with pytest.warns(ppl.InferenceWarning, match="pass paired=True"):
+        bootstrap((X, X + 0.01 * X[::-1]), correlation, seed=0)
