@@ -135,7 +135,9 @@ def test_fixed_blocks_are_runs_from_uniform_starts(scheme, starts):
     assert scipy.stats.chisquare(np.bincount(rows[:, ::4].ravel())).pvalue > 1e-4
 
 
-@pytest.mark.parametrize(("count", "resamples"), [(400, 9999), (10_400, 1500)])
+@pytest.mark.parametrize(
+    ("count", "resamples"), [(400, 9999), pytest.param(10_400, 1500, marks=pytest.mark.slow)]
+)
 def test_the_stationary_bootstrap_has_its_exact_variance(count, resamples):
     x = lfilter([1], [1, -0.8], np.random.default_rng(1).normal(size=count))
     circular = np.fft.irfft(np.abs(np.fft.rfft(x - x.mean())) ** 2) / count
@@ -242,6 +244,7 @@ def test_a_nested_bootstrap_gives_each_resamples_standard_error():
     assert_allclose(nested.interval(method="studentized"), expected)
 
 
+@pytest.mark.slow
 def test_a_nested_bootstrap_runs_on_the_host_with_one_notice():
     settings = {"se": 10, "resamples": 50, "seed": 0}
     with pytest.warns(ppl.InferenceWarning, match="on the host") as caught:

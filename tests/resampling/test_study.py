@@ -86,11 +86,8 @@ NESTED = {
 }
 
 
-SLOW = {"strata", "blocks", "wild", "null", "studentized"}
-
-
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in NESTED]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "bca")) for name in NESTED]
 )
 def test_a_method_inside_the_compiled_study_gives_what_it_gives_alone(name):
     inside = study(normal, NESTED[name], repeats=4, seed=0)
@@ -118,6 +115,7 @@ def test_a_study_compiles_once_and_sees_a_changed_global():
     assert_array_equal(2 * short, long[:, :20])
 
 
+@pytest.mark.slow
 def test_a_bootstrap_runs_under_the_users_own_jit():
     x = np.random.default_rng(0).exponential(size=24)
     inside = jax.jit(lambda x: bootstrap(x, jnp.mean, seed=0).interval())(x)
@@ -128,6 +126,7 @@ def test_a_bootstrap_runs_under_the_users_own_jit():
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_nested_permutations_are_the_same_in_single_precision():
     def procedure(key, x):
         rows = np.arange(4), np.arange(4, 9)

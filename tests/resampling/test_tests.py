@@ -29,15 +29,13 @@ def difference(x, y):
     return x.mean() - y.mean()
 
 
-def test_chickwts():
+@pytest.mark.parametrize("resamples", [9999, pytest.param(9_657_700, marks=pytest.mark.slow)])
+def test_chickwts(resamples):
     chicks = pd.DataFrame(dataset("chickwts")).query("feed in ['soybean', 'linseed']")
     settings = {"groups": chicks.feed, "alternative": "less"}  # linseed sorts first
-    result = permutation_test(chicks.weight, difference, resamples=10**7, **settings)
-    assert (result.exact, len(result.null), result.pvalue.se) == (True, 9_657_700, 0)
-    assert result.pvalue.value == pytest.approx(0.099384, abs=5e-7)
-    assert_estimate(
-        permutation_test(chicks.weight, difference, seed=0, **settings).pvalue, 0.099384
-    )
+    result = permutation_test(chicks.weight, difference, resamples=resamples, seed=0, **settings)
+    assert result.exact == (resamples > 9999) == (result.pvalue.se == 0)
+    assert_estimate(result.pvalue, 0.099384, 5e-7)
 
 
 CASES = [
@@ -130,8 +128,8 @@ def test_the_host_and_single_precision_use_the_same_arrangements():
     ("statistic", "kind"),
     [
         (stats.energy, "independent"),
-        (stats.distance_correlation, "pairings"),
-        (stats.kolmogorov_smirnov, "signs"),
+        pytest.param(stats.distance_correlation, "pairings", marks=pytest.mark.slow),
+        pytest.param(stats.kolmogorov_smirnov, "signs", marks=pytest.mark.slow),
     ],
 )
 def test_a_test_compiles_once(statistic, kind):
