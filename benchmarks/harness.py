@@ -18,6 +18,7 @@ OURS = "ppl-jax"
 RUNS = int(os.environ.get("RUNS", 5))
 # Seconds that a contender may spend on a case before its remaining runs are dropped.
 BUDGET = float(os.environ.get("BUDGET", "inf"))
+SKIP = os.environ.get("SKIP", "").split(",")  # peers to leave out
 CACHE_ON_DISK = ("nutpie", "PyMC")  # their first calls are timed with it warm
 
 # Imports its library, and returns the job: a function of a seed.
@@ -94,7 +95,7 @@ def measure(name: str, contender: str) -> dict[str, Any]:
 
 def compare(name: str, case: Case) -> tuple[float, float]:
     """Print a case's rows. Returns how many times as fast we are: first call, and repeat."""
-    results = {contender: measure(name, contender) for contender in case.contenders}
+    results = {who: measure(name, who) for who in case.contenders if who not in SKIP}
     ours = results[OURS]
     for contender, found in results.items():
         gaps = np.abs(found["answer"] - ours["answer"])

@@ -34,16 +34,9 @@ def caesarean() -> None:
 def coal() -> None:
     year, y = dataset("coal").values()
 
-    def rate(now: dict[str, jnp.ndarray]) -> dist.Distribution:
-        period = jnp.stack([year <= now["switch"], year > now["switch"]])
-        return dist.Gamma(1 + period @ y, now["b"] + period.sum(axis=1))
-
-    def b(now: dict[str, jnp.ndarray]) -> dist.Distribution:
-        return dist.Gamma(3, 0.1 + now["rate"].sum())
-
     heading("When coal-mining disasters became rarer, by Gibbs")
     model = change_point(time=year, y=y)
-    fit = sample(model, Gibbs({"rate": rate, "b": b}), draws=5000, seed=0)
+    fit = sample(model, Gibbs(), draws=5000, seed=0)
     print(fit)
     print(f"\nP(the last year of the old rate was 1891) = {np.mean(fit['switch'] == 1891):.2f}")
 

@@ -3,12 +3,14 @@
 from . import diagnostics, stats
 from .diagnostics import compare, ess, loo, mcse, rhat
 from .mcmc.calibration import calibrate
+from .mcmc.checking import check_conditional
 from .mcmc.kernels.contract import Kernel, State
 from .mcmc.kernels.gibbs import Gibbs
 from .mcmc.kernels.hamiltonian import HMC, MALA
 from .mcmc.kernels.metropolis import Independence, Metropolis
 from .mcmc.kernels.nuts import NUTS
 from .mcmc.kernels.random_walk import RandomWalk
+from .mcmc.kernels.slice import Slice
 from .mcmc.prediction import predict
 from .mcmc.sampling import sample, sample_many
 from .montecarlo.importance import importance
@@ -49,6 +51,7 @@ __all__ = [
     "Parametric",
     "RandomWalk",
     "Residual",
+    "Slice",
     "State",
     "StationaryBlocks",
     "Stratified",
@@ -56,6 +59,7 @@ __all__ = [
     "bootstrap",
     "bootstrap_test",
     "calibrate",
+    "check_conditional",
     "compare",
     "cross_validate",
     "diagnostics",

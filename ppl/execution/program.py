@@ -7,7 +7,7 @@ whatever the constants hold and however often the function is defined again.
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -84,10 +84,14 @@ class Program:
         array, element = self.code.places[slot]
         return self.constants[array] if element is None else self.constants[array][element]
 
+    def needs(self, wanted: Any, given: Collection[int] = ()) -> list[Instruction]:
+        """The instructions that lead to a pytree of slots."""
+        return _needed(self.code.instructions, jax.tree.leaves(wanted), given, False)
+
     def reads(self, wanted: Any) -> set[int]:
         """The slots of the inputs on which a pytree of slots depends."""
         slots = set(jax.tree.leaves(wanted))
-        for step in _needed(self.code.instructions, slots, (), False):
+        for step in self.needs(wanted):
             slots.update(step.inputs)
         return {slot for slot in slots if slot < self.code.inputs.num_leaves}
 

@@ -28,8 +28,8 @@ def check_observed(name: str, value: Node, support: Support, mask: Node | None) 
     entry = value.value[index]
     if has_nan(entry):
         raise DataError(
-            f"The data for {name!r} has a missing value (NaN){place}. Drop that row, or leave it "
-            f"out with m.observe({name!r}, ..., mask=~np.isnan(values))."
+            f"The data for {name!r} has a missing value (NaN){place}. Drop that row, leave it "
+            f"out with m.observe({name!r}, ..., mask=~np.isnan(values)), or pass impute=True."
         )
     row = jax.tree.map(lambda bound: np.broadcast_to(bound, np.shape(bad))[index], support)
     raise DataError(

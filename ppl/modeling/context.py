@@ -11,6 +11,7 @@ from ..data import as_array
 from ..dist import Distribution
 from ..errors import DataError, ModelError, brief
 from ..supports import Support, as_shape
+from ..supports.base import namespace
 
 
 class Context:
@@ -57,10 +58,14 @@ class Context:
         check_support(name, support)
         return self._parameter(name, support, None)
 
-    def observe(self, name: str, dist: Distribution, value: Any, mask: Any = None) -> Any:
+    def observe(
+        self, name: str, dist: Distribution, value: Any, mask: Any = None, *, impute: bool = False
+    ) -> Any:
         """Add the likelihood of `value`, and return it.
 
-        Rows where `mask` is False are left out, and may hold anything, NaN included.
+        Rows where `mask` is False are left out, and may hold anything, NaN included. With
+        `impute`, each NaN becomes an element of the parameter `{name}_missing`, and the value
+        comes back completed.
         """
         self._claim(name)
         check_distribution(name, dist)
@@ -72,7 +77,20 @@ class Context:
             )
         data = as_array(name, value)
         batch = _observed_batch(name, dist, data.shape)
-        if mask is None:
+        if impute:
+            if (
+                mask is not None
+                or dist.event_shape
+                or dist.has_atoms
+                or not isinstance(data, np.ndarray)
+            ):
+                raise ModelError(
+                    f"{name!r} cannot be imputed: that needs a univariate, uncensored "
+                    "distribution, plain data with NaN for what is missing, and no mask."
+                )
+            mask, value = jnp.asarray(~np.isnan(data)), self._completed(name, dist, data)
+            self._terms[name] = dist.log_prob(value)
+        elif mask is None:
             self._terms[name] = dist.log_prob(data)
         else:
             mask = _as_mask(name, mask, batch)
@@ -83,6 +101,23 @@ class Context:
             self._terms[name] = jnp.where(mask, dist.log_prob(filled), 0.0)
         self._observed[name] = (data, dist.support, mask)
         return value
+
+    def _completed(self, name: str, dist: Distribution, data: Any) -> Any:
+        missing = np.isnan(data)
+        if not missing.any():
+            return data
+        rows = np.flatnonzero(missing)
+
+        def at_missing(bound: Any) -> Any:
+            xp = namespace(bound)
+            return xp.broadcast_to(bound, data.shape).ravel()[rows] if np.ndim(bound) else bound
+
+        support = jax.tree.map(at_missing, dist.support).expand(rows.shape)
+        unknown = self.param(f"{name}_missing", support)
+        # Picking from one array ties each row to its own unknown, and an observed row to none.
+        pool = jnp.concatenate([unknown.astype(float), data[~missing] * 1.0])
+        place = np.argsort(np.argsort(~missing.ravel(), kind="stable"))
+        return pool[place.reshape(data.shape)]
 
     def factor(self, name: str, log_term: Any) -> None:
         """Add any term to the log-density. An array is summed."""

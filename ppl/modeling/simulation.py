@@ -61,7 +61,9 @@ class Simulator(Context):
             return jnp.sort(self._draw(within, support.shape), axis=-1)
         raise ModelError(f"The prior of {name!r} cannot be drawn from within {support.describe()}.")
 
-    def observe(self, name: str, dist: Distribution, value: Any, mask: Any = None) -> Any:
+    def observe(
+        self, name: str, dist: Distribution, value: Any, mask: Any = None, *, impute: bool = False
+    ) -> Any:
         self._claim(name)
         check_distribution(name, dist)
         batch = dist.batch_shape

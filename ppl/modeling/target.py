@@ -55,6 +55,14 @@ class Target:
     def log_density(self, params: Params) -> Array:
         return self._total(params, checked=self.free)
 
+    def unchecked(self, params: Params) -> Array:
+        """The log-density as it is written, with no test of the free parameters' supports."""
+        return self._total(params, checked=())
+
+    def at_slots(self, slots: Iterable[int], params: Params) -> list[Array]:
+        """Intermediate values of the program."""
+        return self._compute(list(slots), params)
+
     def pack(self, params: Params) -> Any:
         return self.structure.unflatten([params[name] for name in self.leaf_names])
 

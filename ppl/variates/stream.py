@@ -83,14 +83,19 @@ def _mix(z: Array) -> Array:
     return z ^ (z >> U64(31))
 
 
+def _shifts() -> Array:
+    return _HALF - _HALF * lax.iota(U64, 2)
+
+
 def _halves(word: Array) -> Array:
-    return (word >> (_HALF - _HALF * lax.iota(U64, 2))).astype(np.uint32)
+    return (word >> _shifts()).astype(np.uint32)
 
 
 def _word(key: Array, salt: np.uint64, counter: Any) -> Array:
     """Word number `counter` of one of the key's two streams. Needs 64-bit mode."""
-    high, low = lax.convert_element_type(key_words(key), U64)
-    start = _mix(((high << _HALF) | low) ^ salt)
+    # A sum ends XLA's fusion. Without that, the hashes of a key's ancestors can all be inlined
+    # into one vector loop, which takes LLVM exponential time to analyse.
+    start = _mix(jnp.sum(lax.convert_element_type(key_words(key), U64) << _shifts()) ^ salt)
     return _mix(start + lax.convert_element_type(counter, U64) * _GAMMA)
 
 

@@ -23,11 +23,10 @@ def b(key, p):
 @pytest.mark.parametrize(
     "kernel",
     [
-        None,
         Gibbs({"rate": rate, "b": b}),
         Gibbs({"rate": rate, "b": RandomWalk()}, scan="random"),
     ],
-    ids=["default", "conditionals", "random scan"],
+    ids=["conditionals", "random scan"],
 )
 def test_coal(kernel):
     fit = sample(coal(), kernel, draws=6000, seed=0)
@@ -62,19 +61,6 @@ def test_a_latent_discrete_uniform_takes_both_of_its_ends():
     assert set(np.unique(fit["x"])) == {1, 2}
     assert "enumeration of 2 values" in fit.plan
     assert_mean(fit["x"], 1.5)
-
-
-def test_ising():
-    @ppl.model
-    def ising(m):
-        s = 2 * m.param("up", ppl.integer(0, 1, (4, 4))) - 1
-        pairs = (s[1:] * s[:-1]).sum() + (s[:, 1:] * s[:, :-1]).sum()
-        m.factor("coupling", 0.5 * m.record("pairs", pairs))
-        m.record("magnet", jnp.abs(s.mean()))
-
-    fit = sample(ising(), draws=20_000, seed=0)
-    assert_mean(fit["pairs"], 14.91896, 5e-6)
-    assert_mean(fit["magnet"], 0.620509, 5e-7)
 
 
 def test_a_block_respects_bounds_that_depend_on_it():

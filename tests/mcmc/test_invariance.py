@@ -8,7 +8,17 @@ from scipy import stats
 
 import ppl
 from ppl import dist, inference
-from ppl.inference import HMC, MALA, NUTS, Gibbs, Independence, Kernel, Metropolis, RandomWalk
+from ppl.inference import (
+    HMC,
+    MALA,
+    NUTS,
+    Gibbs,
+    Independence,
+    Kernel,
+    Metropolis,
+    RandomWalk,
+    Slice,
+)
 
 CHAINS, STEPS = 20_000, 8
 FALSE_ALARM = 1e-4  # for each kernel
@@ -71,6 +81,9 @@ KERNELS = {
     "hmc": (continuous, HMC(0.5)),
     "nuts": (continuous, NUTS(0.6, max_depth=5)),
     "nuts with short steps": (continuous, NUTS(0.15, max_depth=5)),
+    "slice": (continuous, Slice(0.5)),
+    "derived gibbs": (mixed, Gibbs()),
+    "derived conditionals": (continuous, Gibbs()),
     "gibbs": (continuous, Gibbs({"b": b_given_a, "a": RandomWalk(1.0)})),
     "random scan": (continuous, Gibbs({"b": b_given_a, "a": RandomWalk()}, scan="random")),
     "gibbs with integers": (mixed, Gibbs({("a", "b"): RandomWalk()})),

@@ -17,6 +17,7 @@ from ppl.inference import (
     Independence,
     Metropolis,
     RandomWalk,
+    Slice,
     calibrate,
     compare,
     loo,
@@ -185,7 +186,8 @@ KERNELS = {
     "mala": MALA(),
     "hmc": HMC(),
     "nuts": NUTS(),
-    "gibbs": Gibbs({"rate": RandomWalk()}),
+    "slice": Slice(),
+    "gibbs": Gibbs(),
 }
 
 

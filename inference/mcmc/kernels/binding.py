@@ -14,7 +14,8 @@ from ppl.execution.program import Program, lift
 from ppl.modeling.target import Params, Target
 from ppl.variates import stream
 
-from .contract import BUILT_IN, Clock, Kernel, LogDensity, State, Stats, built_in
+from .contract import BUILT_IN, Clock, Kernel, LogDensity, State, Stats, built_in, refuse_integers
+from .random_walk import RandomWalk
 
 
 @pytree
@@ -58,6 +59,8 @@ class Traced(Kernel):
         vars(self).update(name=name, unconstrained=kernel.unconstrained)
         density, position = density_for(kernel, target), target.pack(target.example())
         if kernel.unconstrained:
+            if not isinstance(kernel, RandomWalk):  # for which rounding keeps the symmetry
+                refuse_integers(f"{name} moves a vector of reals", target)
             position = abstract(np.zeros(target.size))
         init = lift(kernel.init, density, position, what=f"{name}.init")
         if not isinstance(state := init.output, State):

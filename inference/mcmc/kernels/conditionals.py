@@ -1,9 +1,11 @@
 """Gibbs updates that draw a block exactly from its full conditional."""
 
 import dataclasses
+import functools
+import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ from ppl.execution.options import current
 from ppl.execution.program import lift
 from ppl.modeling.target import Params, Target
 from ppl.variates import stream
+from ppl.variates.categorical import categorical
 
 from ...proposals import Joint, conform, takes_key
 from .contract import FAULT, Kernel, State, Stats, built_in, select
@@ -29,7 +32,7 @@ class Conditional(Kernel):
     label: str
 
     @classmethod
-    def of(cls, function: Callable[..., Any], label: str, whole: Target, block: Target) -> Kernel:
+    def of(cls, function: Callable[..., Any], label: str, whole: Target, block: Target) -> Self:
         what = f"The conditional of block {label!r}"
         keyed, like = takes_key(function, what, FORMS), block.pack(block.example())
 
@@ -54,6 +57,10 @@ class Conditional(Kernel):
     def _describe(self, states: list[State]) -> str:
         return "the given conditional"
 
+    @property
+    def _exact(self) -> bool:
+        return True
+
 
 @built_in()
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,11 +68,7 @@ class Enumerate(Kernel):
     """Draw each element of a finite integer parameter in turn, by weighing all its values."""
 
     levels: int
-    width: int  # how many values to weigh at once
-
-    @classmethod
-    def of(cls, block: Target, levels: int) -> Kernel:
-        return cls(levels, max(1, min(levels, current().memory // 4 // block.program.footprint)))
+    memory: int = dataclasses.field(default_factory=lambda: current().memory)
 
     def step(self, key: Array, state: State, log_density: Any) -> tuple[State, Stats]:
         shape = state.position.shape
@@ -78,16 +81,11 @@ class Enumerate(Kernel):
             def weigh(value: Array) -> Array:
                 return log_density(jnp.where(jnp.arange(x.size) == i, value, x).reshape(shape))
 
-            values = low[i] + jnp.arange(self.levels)
-            if self.width == self.levels:
-                logits = jax.vmap(weigh)(values)
-            else:
-                logits = lax.map(weigh, values, batch_size=self.width)
-            usable = logits < jnp.inf
-            noise = jnp.log(stream.exponential(stream.child(key, i), (self.levels,)))
-            scores = jnp.where(usable, logits - noise, -jnp.inf)  # Gumbel's trick
-            best = jnp.where(jnp.max(scores) > -jnp.inf, low[i] + jnp.argmax(scores), x[i])
-            return x.at[i].set(best), nans + jnp.any(~usable)
+            room = self.memory // log_density.program.footprint
+            heights = each_level(lambda k: weigh(low[i] + k), self.levels, room)
+            level, possible = draw_level(stream.child(key, i), heights)
+            x = x.at[i].set(jnp.where(possible, low[i] + level, x[i]))
+            return x, nans + jnp.any(~(heights < jnp.inf))
 
         carry = (state.position.ravel(), jnp.zeros((), int))
         x, nans = lax.fori_loop(0, math.prod(shape), update, carry) if shape else update(0, carry)
@@ -95,4 +93,35 @@ class Enumerate(Kernel):
         return State(position, log_density(position)), {"accept": jnp.ones(()), "nan": nans}
 
     def _describe(self, states: list[State]) -> str:
-        return f"exact, by enumeration of {self.levels} values"
+        alone = ", one at a time since no independent groups were found" * bool(
+            states[0].position.ndim
+        )
+        return f"exact, by enumeration of {self.levels} values{alone}"
+
+    @property
+    def _exact(self) -> bool:
+        return True
+
+
+def each_level(weigh: Callable[[Array], Array], levels: int, room: int) -> Array:
+    """Stack `weigh(k)` for each level k, where `room` calls would fill the memory allowed."""
+    if levels <= 4:
+        return jnp.stack([weigh(jnp.array(k)) for k in range(levels)])
+    if levels <= room // 4:
+        return jax.vmap(weigh)(jnp.arange(levels))
+    return lax.map(weigh, jnp.arange(levels), batch_size=max(1, room // 4))
+
+
+def draw_level(key: Array, heights: Array) -> tuple[Array, Array]:
+    """An index into the first axis of some log-weights, and whether any of them was usable."""
+    heights = jnp.where(heights < jnp.inf, heights, -jnp.inf)
+    if len(heights) <= 8:  # in whole rows, which vectorise
+        top = functools.reduce(jnp.maximum, heights)
+        sums = list(itertools.accumulate(jnp.exp(row - top) for row in heights))
+        point = stream.uniform(key, top.shape) * sums[-1]
+        return sum(
+            (total < point for total in sums[:-1]), jnp.zeros(top.shape, int)
+        ), top > -jnp.inf
+    top = heights.max(axis=0)
+    weights = jnp.moveaxis(jnp.exp(heights - top), 0, -1)
+    return categorical(key, weights, top.shape), top > -jnp.inf

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ppl.errors import ModelError, quoted
 from ppl.modeling.target import Target
 from ppl.variates import stream
 
@@ -80,6 +81,11 @@ class Kernel(ABC):
         """Whether chains tune together, and so must run under one `vmap`."""
         return False
 
+    @property
+    def _exact(self) -> bool:
+        """Whether it never rejects, so that its acceptance is not worth keeping."""
+        return False
+
     def _with(self, **fields: Any) -> Self:
         clone = copy.copy(self)
         vars(clone).update(fields)
@@ -111,6 +117,14 @@ def built_in(*traced: str) -> Callable[[K], K]:
         return cls
 
     return register
+
+
+def refuse_integers(reason: str, target: Target) -> None:
+    if target.discrete:
+        raise ModelError(
+            f"{reason}, and {quoted(target.discrete)} takes whole numbers. Leave the kernel out, "
+            "or give it only the other parameters within Gibbs."
+        )
 
 
 def select(condition: Any, yes: Any, no: Any) -> Any:

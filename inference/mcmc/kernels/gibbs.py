@@ -15,14 +15,10 @@ from ppl.modeling.bare import as_target
 from ppl.modeling.target import Params, Target
 from ppl.variates import stream
 
-from .binding import bind, density_for, to_params, to_position
-from .conditionals import FORMS, Conditional, Enumerate
+from ..derivation.choice import Block, choose, derive
+from .binding import Traced, bind, density_for, to_params, to_position
+from .conditionals import FORMS, Conditional
 from .contract import FAULT, Clock, Kernel, LogDensity, State, Stats, built_in, select
-from .nuts import NUTS
-from .random_walk import RandomWalk
-
-Block = str | tuple[str, ...]
-MOST_LEVELS = 4096
 
 
 @built_in()
@@ -33,7 +29,8 @@ class Gibbs(Kernel):
     Args:
         blocks: Maps a name, or a tuple of names, to its update: any kernel, a function
             `params -> distribution`, or `(key, params) -> draw`. For a tuple, a function returns
-            a dict. Parameters that are left out get updates of their own: see `fit.plan`.
+            a dict. With `None`, the block's update is derived from the log-density, as it is
+            for every parameter that is left out: see `fit.plan`.
         scan: "systematic" visits the blocks in order. "random" makes as many updates in a step,
             each of a block chosen at random.
     """
@@ -49,8 +46,8 @@ class Gibbs(Kernel):
         for block, update in (self.blocks or {}).items():
             if not block or not isinstance(block, str | tuple):
                 raise ModelError(f"A block is a name or a tuple of names, got {block!r}.")
-            if not isinstance(update, Kernel) and not callable(update):
-                raise ModelError(f"Block {_label(block)!r} needs {FORMS}; got {update!r}.")
+            if not isinstance(update, Kernel | None) and not callable(update):
+                raise ModelError(f"Block {label(block)!r} needs {FORMS}; got {update!r}.")
 
     def init(self, log_density: LogDensity, position: Any) -> State:
         target = as_target(log_density, position)
@@ -68,40 +65,29 @@ class Gibbs(Kernel):
 
     def _bind(self, target: Target) -> Kernel:
         updates = dict(self.blocks or {})
-        named = [name for block in updates for name in _names(block)]
+        named = [name for block in updates for name in names_in(block)]
         target.check_names(named, "A Gibbs block")
-        updates |= _defaults(target, [name for name in target.free if name not in named])
+        derived = choose(target, [name for name in target.free if name not in named])
+        updates |= derived
         kernels = []
         for block, update in updates.items():
             part = target.given(target.example(), block)
-            if isinstance(update, Kernel | type):
+            if isinstance(update, Kernel | type | None):
                 try:
-                    kernels.append(bind(update, part))
+                    kernels.append(bind(update or derive(target, block), part))
                 except ModelError as error:
-                    raise ModelError(f"Block {_label(block)!r}: {error}") from error
+                    raise ModelError(f"Block {label(block)!r}: {error}") from error
             else:
-                kernels.append(Conditional.of(update, _label(block), target, part))
-        return Sweep(tuple(kernels), tuple(updates), self.scan)
+                kernels.append(Conditional.of(update, label(block), target, part))
+        return Sweep(tuple(kernels), tuple(updates), self.scan, len(self.blocks or ()))
 
 
-def _names(block: Block) -> tuple[str, ...]:
+def names_in(block: Block) -> tuple[str, ...]:
     return (block,) if isinstance(block, str) else block
 
 
-def _label(block: Block) -> str:
-    return ", ".join(map(str, _names(block)))
-
-
-def _defaults(target: Target, names: list[str]) -> dict[Block, Kernel]:
-    updates: dict[Block, Kernel] = {}
-    for name in names:
-        if name in target.discrete:
-            levels = target.levels(name)
-            exact = levels is not None and levels <= MOST_LEVELS
-            updates[name] = Enumerate.of(target, levels or 0) if exact else RandomWalk()
-    if continuous := tuple(name for name in names if name not in updates):
-        updates[continuous] = NUTS()
-    return updates
+def label(block: Block) -> str:
+    return ", ".join(map(str, names_in(block)))
 
 
 @built_in("kernels")
@@ -112,6 +98,7 @@ class Sweep(Kernel):
     kernels: tuple[Kernel, ...]
     blocks: tuple[Block, ...]
     scan: str
+    named: int  # how many of the blocks, at the front, are the user's
 
     def init(self, log_density: Any, position: Any) -> State:
         state = super().init(log_density, position)
@@ -135,6 +122,8 @@ class Sweep(Kernel):
         if kernel.unconstrained:  # a rejected move must not round the values
             moved = jnp.any(after.position != before.position)
             new = select(moved, new, {name: params[name] for name in new})
+        # Another block will move before this density is needed, so it need not be computed.
+        after = after._replace(log_density=jnp.zeros(())) if type(kernel) is not Traced else after
         return params | new, [*inner[:i], after, *inner[i + 1 :]], stats
 
     def step(self, key: Array, state: State, log_density: Any) -> tuple[State, Stats]:
@@ -150,8 +139,8 @@ class Sweep(Kernel):
                 each.append(own)
             stats = _pooled(each, len(each))
             for block, kernel, own in zip(self.blocks, self.kernels, each, strict=True):
-                if not isinstance(kernel, Conditional | Enumerate):
-                    stats[f"accept[{_label(block)}]"] = own["accept"]
+                if not kernel._exact:
+                    stats[f"accept[{label(block)}]"] = own["accept"]
         position = log_density.pack(params)
         tuning = tuple(zip(self.kernels, inner, strict=True))
         return State(position, log_density(position), None, tuning), stats | {
@@ -193,7 +182,10 @@ class Sweep(Kernel):
         lines = [f"Gibbs, {self.scan} scan"]
         for i, (block, kernel) in enumerate(zip(self.blocks, self.kernels, strict=True)):
             part = target.given(target.example(), block)
-            lines += [f"  {line}" for line in kernel._plan(part, [s.tuning[i][1] for s in states])]
+            own = kernel._plan(part, [state.tuning[i][1] for state in states])
+            if i >= self.named and kernel.unconstrained:
+                own[0] += ", since no exact conditional was found"
+            lines += [f"  {line}" for line in own]
         return lines
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from ppl.errors import ModelError, check_choice, quoted
+from ppl.errors import ModelError, check_choice
 from ppl.execution.loops import LANES
 from ppl.execution.options import float_dtype
 from ppl.modeling.target import Target
 
-from .contract import Clock, Kernel, LogDensity, State, Stats
+from .contract import Clock, Kernel, LogDensity, State, Stats, refuse_integers
 from .metric import Metric, Window, first_guess, learn
 
 DIVERGENCE = 1000.0  # an energy error that only an unstable trajectory reaches
@@ -150,11 +150,7 @@ class GradientKernel(Kernel):
         return state._replace(tuning=tuning._replace(step_size=step, metric=metric, window=window))
 
     def _bind(self, target: Target) -> Kernel:
-        if target.discrete:
-            raise ModelError(
-                f"{type(self).__name__} needs gradients, and {quoted(target.discrete)} takes whole "
-                "numbers. Leave the kernel out, or give it only the other parameters within Gibbs."
-            )
+        refuse_integers(f"{type(self).__name__} needs gradients", target)
         numbers = {"step_size": self.step_size, "target_accept": self.target_accept}
         return self._with(**jax.tree.map(lambda x: np.asarray(x, float_dtype()), numbers))
 

@@ -1,0 +1,223 @@
+"""Derived Gibbs against JAGS, PyMC and NumPyro: 4 chains of 1,000 steps of warm-up and 5,000 draws.
+
+JAGS is Debian's `jags`, run as one process for each chain. It is left out where it is missing.
+"""
+
+import functools
+import json
+import os
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .harness import OURS, Case, score_draws
+from .posteriors import FOLDER
+
+CHAINS, WARMUP, DRAWS = 4, 1000, 5000
+# What is compared. The mixture's priors tell its components apart.
+NAMES = {
+    "coal": ("switch", "b", "rate"),
+    "mixture": ("mu", "tau", "w"),
+    "radon": ("mu", "b", "tau", "prec", "a"),
+}
+CENTRES = np.array([-4.0, 0.0, 5.0])
+
+
+def data(name: str) -> dict[str, Any]:
+    if name == "coal":
+        table = Path(__file__).parent.parent / "models/data/coal.csv"
+        year, y = np.loadtxt(table, int, delimiter=",", skiprows=1).T
+        return {"t": year - 1850, "y": y}
+    if name == "mixture":
+        rng = np.random.default_rng(0)
+        return {"y": rng.normal(CENTRES[rng.choice(3, 1000, p=[0.2, 0.3, 0.5])]), "c": CENTRES}
+    d = json.loads((FOLDER / "radon.json").read_text())["data"]
+    return {
+        "y": np.array(d["log_radon"]),
+        "x": np.array(d["floor_measure"]),
+        "g": np.array(d["county_idx"]) - 1,
+    }
+
+
+def columns(name: str, draws: Any) -> np.ndarray:
+    arrays = [np.asarray(draws[key], float) for key in NAMES[name]]
+    return np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays], axis=2)
+
+
+def write(name: str, d: dict[str, Any], sample: Any, observe: Any, dist: Any, xp: Any) -> None:
+    """The models, for each library whose distributions share these names and arguments."""
+    if name == "coal":
+        switch = sample("switch", dist.DiscreteUniform, (1, 112))
+        rate = sample("rate", dist.Exponential, (sample("b", dist.Exponential, (0.1,)),), 2)
+        observe(dist.Poisson, xp.where(switch >= d["t"], rate[0], rate[1]))
+    elif name == "mixture":
+        mu, tau = (
+            sample("mu", dist.Normal, (d["c"], 1.0), 3),
+            sample("tau", dist.Gamma, (2.0, 2.0), 3),
+        )
+        z = sample(
+            "z", dist.Categorical, (sample("w", dist.Dirichlet, (np.ones(3),)),), len(d["y"])
+        )
+        observe(dist.Normal, mu[z], (tau**-0.5)[z])
+    else:
+        mu, b = (sample(key, dist.Normal, (0.0, 10.0)) for key in ("mu", "b"))
+        tau, prec = (sample(key, dist.Gamma, (1.0, 0.1)) for key in ("tau", "prec"))
+        a = sample("a", dist.Normal, (mu, tau**-0.5), 85)
+        observe(dist.Normal, a[d["g"]] + b * d["x"], prec**-0.5)
+
+
+def start(name: str) -> dict[str, Any]:
+    """Every library starts the mixture's means at their priors', away from swapped labels."""
+    return {"mu": CENTRES, "tau": np.ones(3)} if name == "mixture" else {}
+
+
+def ours(name: str) -> Callable[[int], Any]:
+    import jax.numpy as jnp
+
+    import ppl
+    from ppl import dist
+    from ppl.inference import Gibbs, sample
+
+    @ppl.model
+    def model(m: Any, d: Any) -> None:
+        write(
+            name,
+            d,
+            lambda key, law, args, *shape: m.sample(key, law(*args), shape),
+            lambda law, *args: m.observe("y", law(*args), d["y"]),
+            dist,
+            jnp,
+        )
+
+    d, settings = (
+        data(name),
+        {"warmup": WARMUP, "draws": DRAWS, "init": start(name), "progress": False},
+    )
+    return lambda seed: columns(name, sample(model(d), Gibbs(), seed=seed, **settings))
+
+
+def numpyro(name: str) -> Callable[[int], Any]:
+    import numpyro
+
+    numpyro.set_host_device_count(CHAINS)
+    numpyro.enable_x64()
+    numpyro.enable_validation(False)
+    import jax
+    from numpyro import distributions as dist
+    from numpyro import infer
+
+    d = data(name)
+
+    def model() -> None:
+        write(
+            name,
+            d,
+            lambda key, law, args, *shape: numpyro.sample(key, law(*args).expand(shape)),
+            lambda law, *args: numpyro.sample("y", law(*args), obs=d["y"]),
+            dist,
+            jax.numpy,
+        )
+
+    @jax.pmap
+    def chain(key: Any) -> Any:
+        kernel = infer.NUTS(model, init_strategy=infer.init_to_value(values=start(name)))
+        kernel = kernel if name == "radon" else infer.DiscreteHMCGibbs(kernel)
+        mcmc = infer.MCMC(kernel, num_warmup=WARMUP, num_samples=DRAWS, progress_bar=False)
+        mcmc.run(key)
+        return mcmc.get_samples()
+
+    return lambda seed: columns(name, chain(jax.random.split(jax.random.key(seed), CHAINS)))
+
+
+def pymc(name: str) -> Callable[[int], Any]:
+    import pymc as pm
+
+    d = data(name)
+
+    def job(seed: int) -> Any:
+        with pm.Model():
+            write(
+                name,
+                d,
+                lambda key, law, args, *shape: law(key, *args, shape=shape or None),
+                lambda law, *args: law("y", *args, observed=d["y"]),
+                pm,
+                pm.math,
+            )
+            trace = pm.sample(
+                DRAWS,
+                tune=WARMUP,
+                chains=CHAINS,
+                cores=os.cpu_count(),
+                random_seed=seed,
+                progressbar=False,
+                compute_convergence_checks=False,
+            )
+        return columns(name, trace.posterior)
+
+    return job
+
+
+JAGS_MODELS = {
+    "coal": """switch ~ dcat(rep(1, 112)); b ~ dexp(0.1); for (k in 1:2) {rate[k] ~ dexp(b)}
+        for (i in 1:112) {y[i] ~ dpois(rate[1 + (t[i] > switch)])}""",
+    "mixture": """w ~ ddirch(rep(1, 3)); for (k in 1:3) {mu[k] ~ dnorm(c[k], 1); tau[k] ~ dgamma(2, 2)}
+        for (i in 1:length(y)) {z[i] ~ dcat(w); y[i] ~ dnorm(mu[z[i]], tau[z[i]])}""",
+    "radon": """mu ~ dnorm(0, 0.01); b ~ dnorm(0, 0.01); tau ~ dgamma(1, 0.1); prec ~ dgamma(1, 0.1)
+        for (j in 1:85) {a[j] ~ dnorm(mu, tau)}
+        for (i in 1:length(y)) {y[i] ~ dnorm(a[g[i] + 1] + b * x[i], prec)}""",
+}
+
+
+def jags(name: str) -> Callable[[int], Any]:
+    dump = "".join(
+        f"{key} <- c({', '.join(map(str, x.tolist()))})\n" for key, x in data(name).items()
+    )
+    script = ["load glm"] * (name == "radon") + [
+        "model in model",
+        "data in data",
+        "compile, nchains(1)",
+        "parameters in seed",
+        "initialize",
+        f"update {WARMUP}",
+        *(f"monitor {key}" for key in NAMES[name]),
+        f"update {DRAWS}",
+        "coda *",
+    ]
+
+    def chain(seed: int) -> np.ndarray:
+        files = {
+            "model": f"model {{{JAGS_MODELS[name]}}}",
+            "data": dump,
+            "seed": f'".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {seed + 1}\n',
+            "script": "\n".join(script) + "\n",
+        }
+        with tempfile.TemporaryDirectory() as folder:
+            for file, text in files.items():
+                Path(folder, file).write_text(text)
+            subprocess.run(["jags", "script"], cwd=folder, check=True, capture_output=True)
+            return np.loadtxt(Path(folder, "CODAchain1.txt"), usecols=1).reshape(-1, DRAWS).T
+
+    def job(seed: int) -> Any:
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            return np.stack(list(pool.map(chain, range(CHAINS * seed, CHAINS * (seed + 1)))))
+
+    return job
+
+
+def case(name: str) -> Case:
+    contenders = {OURS: ours, "JAGS": jags, "PyMC": pymc, "NumPyro": numpyro}
+    if not shutil.which("jags"):
+        del contenders["JAGS"]
+    if name == "mixture":  # both evaluate the whole density for each indicator: see the docs
+        del contenders["PyMC"], contenders["NumPyro"]
+    return Case({label: functools.partial(f, name) for label, f in contenders.items()}, score_draws)
+
+
+CASES = {name: case(name) for name in NAMES if name != "radon" or (FOLDER / "radon.json").exists()}

@@ -1,0 +1,1 @@
+"""Work out each Gibbs block's update by reading the traced log-density."""

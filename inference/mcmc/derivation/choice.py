@@ -1,0 +1,93 @@
+"""Pick an update for each parameter that the user gave none."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ppl.errors import ModelError
+from ppl.modeling.target import Target
+from ppl.supports import Integer, Interval, Ordered, Simplex
+
+from ..kernels.conditionals import Enumerate
+from ..kernels.conjugate import Conjugate
+from ..kernels.contract import Kernel
+from ..kernels.groups import Groups
+from ..kernels.nuts import NUTS
+from ..kernels.random_walk import RandomWalk
+from ..kernels.slice import Slice
+from .cells import colour, find_cells
+from .forms import LOG, LOG1M, form_of
+
+Block = str | tuple[str, ...]
+MOST_LEVELS, MOST_GROUPS, MOST_JOINT, MOST_SLICED = 4096, 16, 200, 3
+
+
+def choose(target: Target, names: list[str]) -> dict[Block, Kernel]:
+    """Integers come first in a sweep, since a random start leaves them the least plausible."""
+    updates: dict[Block, Kernel] = {}
+    for name in names:
+        if name in target.discrete:
+            updates[name] = _for_integers(target, name)
+    for name in names:
+        if name not in updates and (kernel := _conjugate(target, (name,))):
+            updates[name] = kernel
+    if rest := tuple(name for name in names if name not in updates):
+        few = target.given(target.example(), rest).size <= MOST_SLICED
+        updates[rest] = Slice() if few else NUTS()
+    return updates
+
+
+def derive(target: Target, block: Block) -> Kernel:
+    """The update of a block that the user named but left to us."""
+    names = (block,) if isinstance(block, str) else block
+    if isinstance(block, str):
+        return next(iter(choose(target, [block]).values()))
+    if set(names) & set(target.discrete):
+        raise ModelError("Only real parameters can be derived as one block. Name integers alone.")
+    return _conjugate(target, names) or NUTS()
+
+
+def _for_integers(target: Target, name: str) -> Kernel:
+    support, levels = target.outline(name), target.levels(name)
+    levels = levels if levels is not None and levels <= MOST_LEVELS else None
+    size = math.prod(support.shape)
+    if isinstance(support, Integer) and size > 1 and (found := find_cells(target, name)):
+        groups = colour(list(found[0].values()), size)
+        if groups.max() < MOST_GROUPS:
+            return Groups.of(*found, groups, levels)
+    return Enumerate(levels) if levels else RandomWalk()
+
+
+def _bound(target: Target, slot: Any, infinity: float) -> Any:
+    """NaN for a bound that depends on other parameters."""
+    value = infinity if slot is None else target.program.constant(slot)
+    return value if isinstance(value, float | np.ndarray | np.generic) else np.nan
+
+
+def _conjugate(target: Target, names: tuple[str, ...]) -> Kernel | None:
+    if (form := form_of(target, names)) is None:
+        return None
+    supports: list[Any] = [target.outline(name) for name in names]
+    support, terms = supports[0], form.terms
+    quadratic = 2.0 in terms and terms <= {1.0, 2.0}
+    if form.cross or len(names) > 1:
+        free = all(isinstance(s, Interval) and s.low is None and s.high is None for s in supports)
+        small = sum(math.prod(s.shape) for s in supports) <= MOST_JOINT
+        return Conjugate("multivariate normal") if quadratic and free and small else None
+    if isinstance(support, Simplex):
+        return Conjugate("Dirichlet") if terms <= {LOG} else None
+    if isinstance(support, Ordered):  # draws that are out of order are rejected
+        return Conjugate("normal") if quadratic and math.prod(support.shape) <= 3 else None
+    if not isinstance(support, Interval):
+        return None
+    low, high = _bound(target, support.low, -np.inf), _bound(target, support.high, np.inf)
+    if quadratic:
+        return Conjugate("normal", truncated=support.low is not None or support.high is not None)
+    if not np.all(low >= 0):
+        return None
+    if terms <= {LOG, LOG1M} and np.all(high <= 1):
+        return Conjugate("beta", truncated=bool(np.any((low > 0) | (high < 1))))
+    if len(powers := terms - {LOG}) == 1 and not isinstance(power := min(powers), str):  # type: ignore[type-var]
+        return Conjugate("gamma", power, truncated=not np.all((low == 0) & (high == np.inf)))
+    return None

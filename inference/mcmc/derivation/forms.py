@@ -1,0 +1,179 @@
+"""Which functions of a parameter x does the log-density add up: powers, log x, log(1 - x)?
+
+The answer picks the family of a proposal. It is not relied on for correctness, so checks of
+supports, which only rule values out, are looked through.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ppl.execution.program import Instruction
+from ppl.modeling.target import Target
+
+from .reading import COMPARISONS, COPIES, MOVES, Reading
+
+LOG, LOG1M = "log x", "log(1 - x)"
+_POWERS = {"square": 2.0, "sqrt": 0.5, "rsqrt": -0.5}
+_SUMS = ("reduce_sum", "cumsum", "scatter-add", "scatter_add")
+_LOGIC = ("and", "or", "not", "reduce_and", "reduce_or")
+
+
+class Form(NamedTuple):
+    """An array whose elements are linear combinations of `terms`, plus a constant."""
+
+    terms: frozenset[float | str]
+    kind: str  # each element is "x", "-x", "1-x", one "power" of x times a constant, or a "sum"
+    # Arrays of one origin involve the same single element of x at each place. None: several.
+    origin: int | None
+    cross: bool = False  # whether different elements of x multiply each other
+
+    @property
+    def single(self) -> bool:
+        return self.kind in ("x", "-x", "power")
+
+
+# Truth values that depend on x. Equalities hold nowhere that matters.
+TEST, NEVER, ALWAYS = "test", "never", "always"
+FILLER = Form(frozenset(), "x", None)  # what stands in where a check fails
+
+
+def form_of(target: Target, names: Iterable[str]) -> Form | None:
+    """The form of the whole log-density in the named parameters, or None if it has none."""
+    reading = Reading(target, names)
+    scalar = len(reading.inputs) == 1 and np.prod(reading.shape(reading.inputs[0])) == 1
+    forms: dict[int, Any] = {slot: Form(frozenset({1.0}), "x", slot) for slot in reading.inputs}
+    for step in reading.steps:
+        form = _apply(reading, step, forms)
+        if scalar and isinstance(form, Form) and form.terms:
+            form = form._replace(origin=0, cross=False)
+        for slot in step.outputs:
+            split = len(step.outputs) > 1 and isinstance(form, Form) and not scalar
+            forms[slot] = _moved([form], slot) if split else form
+    found = [forms[slot] for slot in reading.terms]
+    return _sum(found) if all(isinstance(form, Form) for form in found) else None
+
+
+def _apply(reading: Reading, step: Instruction, forms: dict[int, Any]) -> Any:
+    name, slots = step.primitive.name, step.inputs
+    varying = [forms[slot] for slot in slots if slot in forms]
+    if name in ("eq", "ne"):
+        return ALWAYS if (name == "eq") == (slots[0] == slots[1]) else NEVER
+    if name in (*COMPARISONS, *_LOGIC):
+        return TEST
+    if name == "select_n":
+        return _select(reading, step, forms)
+    if not all(isinstance(form, Form) for form in varying):
+        still_a_test = name in (*MOVES, *COPIES) and reading.dtype(step.outputs[0]) == bool
+        return varying[0] if still_a_test and len(varying) == 1 else None
+    first = varying[0]
+    if name in COPIES:
+        return first if reading.dtype(step.outputs[0]).kind == "f" else None
+    if name in MOVES:
+        return _moved(varying, step.outputs[0])
+    if name in _SUMS or (name == "triangular_solve" and slots[0] not in forms):
+        return _sum(varying)._replace(origin=None)
+    if name == "neg":
+        return first._replace(kind={"x": "-x", "-x": "x", "1-x": "sum"}.get(first.kind, first.kind))
+    if name in ("add", "sub", "add_any"):
+        if reading.equals(slots[1], 0) or (name != "sub" and reading.equals(slots[0], 0)):
+            return first
+        complement = name == "sub" and first.kind == "x" and reading.equals(slots[0], 1)
+        return first._replace(kind="1-x") if complement else _sum(varying)
+    if name in ("mul", "div", "dot_general"):
+        return _product(reading, step, forms)
+    if name == "integer_pow" or name in _POWERS:
+        return _power(first, _POWERS.get(name, step.params.get("y")))
+    if name == "pow" and (y := reading.constant(slots[1])) is not None and np.ptp(y) == 0:
+        return _power(first, float(y.flat[0]))
+    if name == "custom_jvp_call" and slots[0] not in forms:
+        source = step.params["call_jaxpr"].jaxpr.debug_info.func_name
+        name = {"xlogy": "log", "xlog1py": "log1p"}.get(source, name)
+    if name == "log" and first.single and _only_powers(first):
+        return Form(frozenset({LOG}), "sum", first.origin)
+    if (name, first.kind) in (("log", "1-x"), ("log1p", "-x")):
+        return Form(frozenset({LOG1M}), "sum", first.origin)
+    return None
+
+
+def _select(reading: Reading, step: Instruction, forms: dict[int, Any]) -> Any:
+    test, *slots = step.inputs
+    if test in forms and forms[test] in (NEVER, ALWAYS):
+        slots = [slots[forms[test] == ALWAYS]]
+    fillers = [slot for slot in slots if _is_filler(reading, slot, forms)]
+    if any(getattr(forms.get(slot), "kind", "") == "x" for slot in slots):
+        fillers += [slot for slot in slots if reading.equals(slot, 1)]  # as in where(x > 0, x, 1)
+    live = [slot for slot in slots if slot not in fillers]
+    if not live:
+        return FILLER
+    if test in forms and len(live) > 1:
+        return None  # the density comes in pieces
+    cases = [forms[slot] for slot in live if slot in forms]
+    if not all(isinstance(form, Form) for form in cases):
+        return None
+    if not cases:
+        return FILLER._replace(kind="sum")
+    return cases[0] if len(set(cases)) == 1 else _moved(cases, step.outputs[0])
+
+
+def _is_filler(reading: Reading, slot: int, forms: dict[int, Any]) -> bool:
+    if slot in forms:
+        return bool(forms[slot] == FILLER)
+    value = reading.constant(slot)
+    return value is not None and (reading.is_literal(slot) or not np.isfinite(value).any())
+
+
+def _moved(forms: list[Form], slot: int) -> Form:
+    kinds = {form.kind for form in forms}
+    kind = kinds.pop() if len(kinds) == 1 else "power" if all(f.single for f in forms) else "sum"
+    local = all(form.origin is not None for form in forms)
+    return _sum(forms)._replace(kind=kind, origin=slot if local else None)
+
+
+def _sum(forms: list[Form]) -> Form:
+    origins = {form.origin for form in forms if form.terms}
+    terms = frozenset[float | str]().union(*(form.terms for form in forms))
+    return Form(
+        terms, "sum", origins.pop() if len(origins) == 1 else None, any(f.cross for f in forms)
+    )
+
+
+def _only_powers(form: Form) -> bool:
+    return not any(isinstance(term, str) for term in form.terms)
+
+
+def _product(reading: Reading, step: Instruction, forms: dict[int, Any]) -> Form | None:
+    name = step.primitive.name
+    left, right = (forms[s] if s in forms and forms[s].terms else None for s in step.inputs)
+    if name == "div" and right and not (right := _power(right, -1.0)):
+        return None
+    if left and right:
+        result = _times(left, right)
+        if result and name == "dot_general" and any(len(reading.shape(s)) > 1 for s in step.inputs):
+            result = result._replace(cross=True)
+    elif any(reading.equals(slot, 1) for slot in step.inputs) and name != "dot_general":
+        result = left or right or _sum([])
+    else:
+        result = left or right or _sum([])
+        result = result._replace(kind="power" if result.single else "sum")
+    return result._replace(kind="sum", origin=None) if result and name == "dot_general" else result
+
+
+def _times(a: Form, b: Form) -> Form | None:
+    if not (_only_powers(a) and _only_powers(b)):
+        return None
+    left, right = ({*map(float, f.terms), *([] if f.single else [0.0])} for f in (a, b))
+    terms = frozenset[float | str](p + q for p in left for q in right) - {0.0}
+    aligned = a.origin is not None and a.origin == b.origin
+    if len(terms) > 4 or not (aligned or a.terms == b.terms == {1.0}):
+        return None
+    kind = "power" if a.single and b.single else "sum"
+    return Form(terms, kind, a.origin if aligned else None, a.cross or b.cross or not aligned)
+
+
+def _power(form: Form, y: Any) -> Form | None:
+    if form.single and _only_powers(form):
+        terms = frozenset[float | str](float(p) * y for p in form.terms)
+        return form._replace(terms=terms, kind="power")
+    return _times(form, form) if y == 2 else None

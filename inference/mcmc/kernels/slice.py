@@ -1,0 +1,121 @@
+"""Slice sampling (Neal 2003): one coordinate at a time, by stepping out and shrinking."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from ppl.data import as_array
+from ppl.errors import ModelError, brief
+from ppl.execution.options import float_dtype
+from ppl.modeling.target import Target
+from ppl.variates import stream
+
+from .contract import Clock, Kernel, LogDensity, State, Stats, built_in, refuse_integers
+
+MOST_WIDTHS, MOST_TRIES = 64, 300
+LEFT, RIGHT, SHRINK, DONE = range(4)
+
+
+class Search(NamedTuple):
+    """The three stages share one loop, so that the log-density is compiled once."""
+
+    stage: Array
+    ends: Array
+    steps: Array  # still allowed to the left and to the right
+    point: Array
+    height: Array
+    tries: Array
+    nans: Array
+
+
+@built_in("width")
+@dataclasses.dataclass(frozen=True, eq=False)
+class Slice(Kernel):
+    """Needs no gradient and never rejects. It suits a few parameters, alone or within Gibbs.
+
+    Args:
+        width: The size of a step out, on the unconstrained scale. If left out, each coordinate's
+            is learnt in warm-up.
+    """
+
+    width: Any = None
+    unconstrained: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.width is not None:
+            width = vars(self)["width"] = as_array("width", self.width) * 1.0
+            if not isinstance(width, Array) and (width.ndim or not 0 < width < np.inf):
+                raise ModelError(f"Slice: width must be a positive number, got {brief(width)}.")
+
+    def init(self, log_density: LogDensity, position: Any) -> State:
+        x = ravel_pytree(position)[0]
+        widths = jnp.full_like(x, 2.0 if self.width is None else self.width)
+        return super().init(log_density, position)._replace(tuning=widths)
+
+    def step(self, key: Array, state: State, log_density: LogDensity) -> tuple[State, Stats]:
+        start, unravel = ravel_pytree(state.position)
+
+        def update(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            x, height, nans = carry
+            own_key, width, sides = stream.child(key, i), state.tuning[i], jnp.arange(2)
+            depth, offset, share = stream.uniform(own_key, (3,))
+            level, left = height + jnp.log(depth), jnp.floor(MOST_WIDTHS * share).astype(int)
+
+            def advance(s: Search) -> Search:
+                u = stream.uniform(own_key, (), 3 + s.tries)
+                point = jnp.where(
+                    s.stage == SHRINK, s.ends[0] + u * (s.ends[1] - s.ends[0]), s.ends[s.stage % 2]
+                )
+                found = log_density(unravel(x.at[i].set(point)))
+                inside = (found > level) & (found < jnp.inf)
+                out = (sides == s.stage) & inside & (s.steps > 0)
+                shrink = (s.stage == SHRINK) & (sides == (point > x[i]))
+                ends = jnp.where(shrink, point, s.ends + out * (2 * sides - 1) * width)
+                stage = s.stage + jnp.where(s.stage == SHRINK, inside, ~out.any())
+                return Search(
+                    stage, ends, s.steps - out, point, found, s.tries + 1, s.nans + jnp.isnan(found)
+                )
+
+            zero = jnp.zeros((), int)
+            ends, steps = x[i] + width * (sides - offset), jnp.stack([left, MOST_WIDTHS - 1 - left])
+            last = lax.while_loop(
+                lambda s: (s.stage < DONE) & (s.tries < MOST_TRIES),
+                advance,
+                Search(zero, ends, steps, x[i], height, zero, nans),
+            )
+            done = last.stage == DONE
+            return (
+                x.at[i].set(jnp.where(done, last.point, x[i])),
+                jnp.where(done, last.height, height),
+                last.nans,
+            )
+
+        x, height, nans = lax.fori_loop(
+            0, start.size, update, (start, state.log_density, jnp.zeros((), int))
+        )
+        stats = {
+            "accept": jnp.mean(x != start, dtype=float),
+            "nan": nans,
+            "_jump": jnp.abs(x - start),
+        }
+        return State(unravel(x), height, None, state.tuning), stats
+
+    def adapt(self, state: State, stats: Stats, clock: Clock) -> State:
+        if self.width is not None:
+            return state
+        rate = jnp.where(clock.step < 0.5 * clock.length, 0.3, 0.03)
+        return state._replace(tuning=state.tuning + rate * (4 * stats["_jump"] - state.tuning))
+
+    def _bind(self, target: Target) -> Kernel:
+        refuse_integers("Slice moves real numbers only", target)
+        return (
+            self if self.width is None else self._with(width=np.asarray(self.width, float_dtype()))
+        )
+
+    @property
+    def _exact(self) -> bool:
+        return True
