@@ -167,7 +167,8 @@ def pymc(name: str) -> Callable[[int], Any]:
 JAGS_MODELS = {
     "coal": """switch ~ dcat(rep(1, 112)); b ~ dexp(0.1); for (k in 1:2) {rate[k] ~ dexp(b)}
         for (i in 1:112) {y[i] ~ dpois(rate[1 + (t[i] > switch)])}""",
-    "mixture": """w ~ ddirch(rep(1, 3)); for (k in 1:3) {mu[k] ~ dnorm(c[k], 1); tau[k] ~ dgamma(2, 2)}
+    "mixture": """w ~ ddirch(rep(1, 3))
+        for (k in 1:3) {mu[k] ~ dnorm(c[k], 1); tau[k] ~ dgamma(2, 2)}
         for (i in 1:length(y)) {z[i] ~ dcat(w); y[i] ~ dnorm(mu[z[i]], tau[z[i]])}""",
     "radon": """mu ~ dnorm(0, 0.01); b ~ dnorm(0, 0.01); tau ~ dgamma(1, 0.1); prec ~ dgamma(1, 0.1)
         for (j in 1:85) {a[j] ~ dnorm(mu, tau)}
@@ -180,10 +181,10 @@ def jags(name: str) -> Callable[[int], Any]:
         f"{key} <- c({', '.join(map(str, x.tolist()))})\n" for key, x in data(name).items()
     )
     script = ["load glm"] * (name == "radon") + [
-        "model in model",
-        "data in data",
+        'model in "model"',
+        'data in "data"',
         "compile, nchains(1)",
-        "parameters in seed",
+        'parameters in "seed"',
         "initialize",
         f"update {WARMUP}",
         *(f"monitor {key}" for key in NAMES[name]),
@@ -215,7 +216,7 @@ def case(name: str) -> Case:
     contenders = {OURS: ours, "JAGS": jags, "PyMC": pymc, "NumPyro": numpyro}
     if not shutil.which("jags"):
         del contenders["JAGS"]
-    if name == "mixture":  # both evaluate the whole density for each indicator: see the docs
+    if name == "mixture":  # both evaluate the whole density for each indicator, which takes hours
         del contenders["PyMC"], contenders["NumPyro"]
     return Case({label: functools.partial(f, name) for label, f in contenders.items()}, score_draws)
 

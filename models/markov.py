@@ -38,12 +38,12 @@ def lattice(m: Any, shape: Any, coupling: Any) -> Any:
 
 @ppl.model
 def ising(m: Any, rows: int, columns: int, coupling: Any) -> None:
-    """Spins of 2 * `up` - 1 with free edges, weighted by exp(coupling * sum of neighbours' products)."""
+    """Spins 2 * `up` - 1 with free edges, weighted by exp(coupling * neighbours' products)."""
     lattice(m, (rows, columns), coupling)
 
 
 @ppl.model
 def denoising(m: Any, image: Any, coupling: Any = 0.8, flip: Any = 0.1) -> None:
-    """An image of 0 and 1 is `up`, under an Ising prior, with each pixel flipped with chance `flip`."""
+    """A 0/1 image is `up`, under an Ising prior, with each pixel flipped with chance `flip`."""
     up = lattice(m, image.shape, coupling)
-    m.observe("image", dist.Bernoulli(logits=(2.0 * up - 1) * np.log((1 - flip) / flip)), image)
+    m.observe("image", dist.Bernoulli(jnp.where(up == 1, 1 - flip, flip)), image)

@@ -82,7 +82,7 @@ def _quantities(fit: Fit, truth: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
     if target.layout.observed:
         both = {name: np.concatenate([true[None], x]) for name, (true, x) in found.items()}
         terms = log_likelihood(target, both).values()
-        total = sum(x.reshape(len(x), -1).sum(axis=1) for x in terms)
+        total = np.hstack([x.reshape(len(x), -1) for x in terms]).sum(axis=1)
         found[LIKELIHOOD] = total[0], total[1:]
     return found
 

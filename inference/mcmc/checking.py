@@ -115,15 +115,15 @@ def check_conditional(
             pairs = run(spread * 2 / part.size**0.5, draws)
         if not np.isfinite(pairs[:, 0]).all():
             raise ModelError(
-                f"The conditional of block {label(block)!r} drew a value that is NaN, outside the "
-                f"support or of zero density, given {brief(part.held)}."
+                f"The conditional of block {label(block)!r} drew a value that is NaN, outside "
+                f"the support or of zero density, given {brief(part.held)}."
             )
         scores.append((_drift(pairs.astype(float)), part.held))
     return ConditionalCheck(label(block), scores, seed)
 
 
 def _drift(pairs: np.ndarray) -> np.ndarray:
-    """z-scores for a change in location, spread or log-density, whose sign is a coin toss if right."""
+    """z-scores of changes in location, spread and log-density, whose signs should be random."""
     centred = pairs - np.median(pairs, axis=(0, 1))
     features = np.concatenate([centred, np.abs(centred)], axis=-1)
     change = features[:, 1] - features[:, 0]
@@ -150,4 +150,5 @@ class ConditionalCheck(Result):
             )
 
     def _describe(self) -> str:
-        return f"The conditional of {self._block!r} {'passed' if self.passed else 'failed'} (p = {self.pvalue:.2g})"
+        verdict = "passed" if self.passed else "failed"
+        return f"The conditional of {self._block!r} {verdict} (p = {self.pvalue:.2g})"

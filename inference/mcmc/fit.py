@@ -15,6 +15,8 @@ from ppl.modeling.target import Params, Target
 from ..diagnostics import Summary, convergence_problems, ebfmi, summarize
 from ..results import Result
 
+MANY_INTEGERS = 32
+
 
 class Fit(Result):
     """Draws from a posterior.
@@ -140,8 +142,16 @@ def find_problems(target: Target, draws: dict[str, Any], stats: dict[str, Any]) 
         )
     fixed_entries = [name for name in target.free if target.outline(name).event_ndim]
     constant = (*target.layout.records, *fixed_entries, *target.discrete)
-    if not any(np.any(draws[name] != draws[name][:, :1]) for name in target.free):
-        constant = target.layout.records  # nothing moved at all
-    mixing = convergence_problems(draws, may_be_constant=constant)
+    if not (moved := any(np.any(draws[name] != draws[name][:, :1]) for name in target.free)):
+        constant = target.layout.records
+    # Among many indicators some are always nearly constant, and so look unconverged. They are
+    # judged together, by their mean and by the log-density.
+    many = [name for name in target.discrete if draws[name][0, 0].size > MANY_INTEGERS]
+    watched = {name: x for name, x in draws.items() if name not in many}
+    pooled = {f"mean({n})": draws[n].mean(axis=tuple(range(2, draws[n].ndim))) for n in many}
+    pooled |= {"the log-density": stats["log_density"]} if many else {}
+    mixing = convergence_problems(
+        watched | pooled, may_be_constant=(*constant, *pooled) if moved else constant
+    )
     yield from _gradient_problems(stats, not mixing)
     yield from mixing

@@ -16,8 +16,8 @@ from jax import lax
 from jax.extend.core import Primitive
 
 from .fingerprint import Fingerprint, of_params
-from .folding import bind
 from .graph import Graph, Node, Step, inner_jaxprs, trace
+from .lookups import Few, apply
 
 
 class Instruction(NamedTuple):
@@ -59,7 +59,7 @@ class Program:
 
     def compute(self, wanted: Any, given: dict[int, Any], effects: bool = False) -> Any:
         """Evaluate a pytree of slots from the `given` ones, running only what it needs."""
-        values = dict(given)
+        values, few = dict(given), dict[int, Few]()
 
         def read(slot: int) -> Any:
             if slot in self.code.literals:
@@ -73,8 +73,7 @@ class Program:
             return values[slot]
 
         for step in _needed(self.code.instructions, jax.tree.leaves(wanted), given, effects):
-            results = bind(step.primitive, step.params, [read(slot) for slot in step.inputs])
-            values.update(zip(step.outputs, results, strict=True))
+            values.update(zip(step.outputs, apply(step, read, few), strict=True))
         return jax.tree.map(read, wanted)
 
     def constant(self, slot: int) -> Any:

@@ -54,8 +54,9 @@ class Simulator(Context):
 
     def _draw_within(self, name: str, prior: Distribution, support: Support) -> Array:
         if not prior.event_shape and isinstance(support, Bounded):
-            within = distributions.Truncated(prior, support.low, support.high)
-            return self._draw(within, support.shape)
+            return self._draw(
+                distributions.Truncated(prior, support.low, support.high), support.shape
+            )
         if not prior.support.shape and isinstance(support, Ordered):
             within = distributions.Truncated(prior, 0.0) if support.positive else prior
             return jnp.sort(self._draw(within, support.shape), axis=-1)

@@ -105,7 +105,7 @@ def test_the_family_is_found(support, density, expected):
 )
 def test_independent_groups_are_found(shape, density, groups):
     kernel = chosen(ppl.integer(0, 2, shape), density)
-    assert (len(kernel.groups) if hasattr(kernel, "groups") else None) == groups
+    assert getattr(kernel, "count", None) == groups
 
 
 def assert_always_accepted(fit):

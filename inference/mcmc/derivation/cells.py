@@ -161,7 +161,7 @@ def _moved(reading: Reading, step: Instruction, owners: dict[int, np.ndarray]) -
 
 
 def _looked_up(reading: Reading, step: Instruction, owners: dict[int, np.ndarray]) -> np.ndarray:
-    """An entry picked at an index that varies belongs to the index and to all that it might pick."""
+    """An entry picked at a varying index belongs to the index and to all it might pick."""
     table, index = step.inputs
     numbers, shape, parts = step.params["dimension_numbers"], reading.shape(step.outputs[0]), []
     if index in owners:

@@ -55,7 +55,7 @@ def _for_integers(target: Target, name: str) -> Kernel:
     if isinstance(support, Integer) and size > 1 and (found := find_cells(target, name)):
         groups = colour(list(found[0].values()), size)
         if groups.max() < MOST_GROUPS:
-            return Groups.of(*found, groups, levels)
+            return Groups.of(*found, groups.reshape(support.shape), levels)
     return Enumerate(levels) if levels else RandomWalk()
 
 
@@ -88,6 +88,6 @@ def _conjugate(target: Target, names: tuple[str, ...]) -> Kernel | None:
         return None
     if terms <= {LOG, LOG1M} and np.all(high <= 1):
         return Conjugate("beta", truncated=bool(np.any((low > 0) | (high < 1))))
-    if len(powers := terms - {LOG}) == 1 and not isinstance(power := min(powers), str):  # type: ignore[type-var]
+    if len(powers := terms - {LOG}) == 1 and not isinstance(power := min(powers), str):
         return Conjugate("gamma", power, truncated=not np.all((low == 0) & (high == np.inf)))
     return None

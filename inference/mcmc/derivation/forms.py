@@ -65,7 +65,7 @@ def _apply(reading: Reading, step: Instruction, forms: dict[int, Any]) -> Any:
     if name == "select_n":
         return _select(reading, step, forms)
     if not all(isinstance(form, Form) for form in varying):
-        still_a_test = name in (*MOVES, *COPIES) and reading.dtype(step.outputs[0]) == bool
+        still_a_test = name in (*MOVES, *COPIES) and reading.dtype(step.outputs[0]).kind == "b"
         return varying[0] if still_a_test and len(varying) == 1 else None
     first = varying[0]
     if name in COPIES:

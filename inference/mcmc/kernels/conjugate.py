@@ -134,7 +134,7 @@ def _normal(
 def _gamma(
     key: Array, at: Array, first: Array, second: Array, x: Array, ends: Any, power: float
 ) -> Proposal:
-    """log p = A log x - weight * (x / at)**power, so that the last term has a standard gamma law."""
+    """log p = a log x - weight * (x / at)**power, whose last term has a standard gamma law."""
     weight = -at * (first + at * second) / power**2
     a = at * first + power * weight
     shape = (a + 1) / power

@@ -84,7 +84,7 @@ class GradientKernel(Kernel):
                 continue
             if not (
                 isinstance(value, Real | np.ndarray | Array)
-                and np.ndim(value) == 0
+                and not getattr(value, "ndim", 0)
                 and 0 < float(value) < most
             ):
                 raise ModelError(f"{name}: {field} must lie between 0 and {most}, got {value!r}.")
@@ -97,7 +97,8 @@ class GradientKernel(Kernel):
         else:
             scale, step = jnp.ones_like(x), self.step_size
         metric, window = first_guess(scale, self.metric == "diagonal" or self.step_size is not None)
-        tuning = Tuning(jnp.asarray(step, float), metric, window, *jnp.zeros(2), self._length(x))
+        zero = jnp.zeros(())
+        tuning = Tuning(jnp.asarray(step, float), metric, window, zero, zero, self._length(x))
         return State(unravel(x), height, gradient, tuning)
 
     def _length(self, x: Array) -> Any:

@@ -5,7 +5,8 @@ of N elements with K values costs O(NK).
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,21 +30,17 @@ _NUMBERS = {
 }
 
 
-class Group(NamedTuple):
-    members: Any  # flat indices into the parameter; None for all, in order
-    # For each array of cells, the cells of each member: (most, members), padded with an index past
-    # the end. None where cell i is simply member i's.
-    cells: tuple[Any, ...]
-
-
-@built_in("groups", "places")
+@built_in("colours", "scattered")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Groups(Kernel):
     """With `levels`, each member is drawn exactly. Without, it takes a random-walk step."""
 
-    groups: tuple[Group, ...]
-    places: Any  # for each element, its group and its place in that
-    slots: tuple[int, ...]
+    colours: Any  # each element's group
+    count: int
+    # For each array of cells, by slot, the ways in which its cells belong to elements. One is the
+    # padding that aligns it with the parameter; another is an array of owners, or -1 for none.
+    aligned: tuple[tuple[int, Any], ...]
+    scattered: dict[int, list[Any]]
     terms: tuple[int, ...]
     levels: int | None
     memory: int
@@ -52,44 +49,92 @@ class Groups(Kernel):
     def of(
         cls, owners: dict[int, Any], terms: list[int], colours: Any, levels: int | None
     ) -> Kernel:
-        places, groups = np.zeros(len(colours), np.int32), []
-        for number in range(colours.max() + 1):
-            members = np.flatnonzero(colours == number).astype(np.int32)
-            places[members] = np.arange(len(members))
-            tables = [_table(part, colours == number, places) for part in owners.values()]
-            groups.append(Group(members if colours.any() else None, tuple(tables)))
-        where = (colours.astype(np.int32), places)
-        return cls(tuple(groups), where, tuple(owners), tuple(terms), levels, current().memory)
+        aligned, scattered = [], {slot: list[Any]() for slot in owners}
+        for slot, layers in owners.items():
+            for layer in layers:
+                if (padding := _padding(np.asarray(layer), colours.shape)) is None:
+                    scattered[slot].append(np.array(layer))
+                else:
+                    aligned.append((slot, padding))
+        count, memory = int(colours.max()) + 1, current().memory
+        return cls(
+            colours.astype(np.int8), count, tuple(aligned), scattered, tuple(terms), levels, memory
+        )
 
     def init(self, log_density: Any, position: Any) -> State:
         state = super().init(log_density, position)
-        return state if self.levels else state._replace(tuning=jnp.ones(state.position.size))
+        return state if self.levels else state._replace(tuning=jnp.ones(state.position.shape))
 
     def step(self, key: Array, state: State, log_density: Any) -> tuple[State, Stats]:
-        avals = log_density.program.code.avals
-        weights = jax.grad(self._total)(
-            [jnp.zeros(avals[slot][0]) for slot in self.slots], log_density
-        )
-        x, nans = state.position.ravel(), jnp.zeros((), int)
-        accepts = jnp.ones(x.size)
-        for number in range(len(self.groups)):
-            view, own_key = _View(self, number, log_density, weights), stream.child(key, number)
-            if self.levels:
-                x, heights = view.draw(own_key, x, self.levels)
-            else:
-                x, heights, accept = view.walk(own_key, x, state.tuning)
-                accepts = view.put(accept, accepts)
-            nans += jnp.any(~(heights < jnp.inf))
-        stats = {"accept": accepts.mean(), "nan": nans} | (
-            {} if self.levels else {"_each": accepts}
-        )
-        position = x.reshape(state.position.shape)
-        return State(position, log_density(position), None, state.tuning), stats
+        target, weigh = log_density, self._weigher(log_density)
+        low = target.support(target.free[0], {}).low
 
-    def _total(self, cells: list[Array], target: Target) -> Array:
-        """The log-density from its cells, in which it is linear. Integer steps are done on reals."""
-        values = dict(zip(self.slots, cells, strict=True))
-        for step in target.program.needs(self.terms, self.slots):
+        def update(number: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            x, accepts, nans = carry
+            mine = self.colours == number if self.count > 1 else True
+            own_key = stream.child(key, number)
+            if self.levels:
+                first, room = (
+                    jnp.broadcast_to(low, x.shape).astype(int),
+                    self.memory // target.program.footprint,
+                )
+                heights = each_level(
+                    lambda k: weigh(jnp.where(mine, first + k, x)), self.levels, room
+                )
+                level, taken = draw_level(own_key, heights)
+                new = first + level
+            else:
+                step_key, test_key = stream.split(own_key)
+                noise = state.tuning * stream.normal(step_key, x.shape)
+                new = x + (jnp.sign(noise) * jnp.ceil(jnp.abs(noise))).astype(int)
+                heights = jax.vmap(weigh)(jnp.stack([x, jnp.where(mine, new, x)]))
+                ratio = jnp.exp(jnp.minimum(heights[1] - heights[0], 0))
+                accepts = jnp.where(mine, jnp.where(heights[1] < jnp.inf, ratio, 0), accepts)
+                taken = stream.uniform(test_key, x.shape) < accepts
+            return (
+                jnp.where(mine & taken, new, x),
+                accepts,
+                nans + jnp.any(mine & ~(heights < jnp.inf)),
+            )
+
+        carry = (
+            state.position,
+            jnp.ones(() if self.levels else state.position.shape),
+            jnp.zeros((), int),
+        )
+        x, accepts, nans = jax.lax.fori_loop(0, self.count, update, carry)
+        return State(x, target(x), None, state.tuning), {
+            "accept": accepts.mean(),
+            "nan": nans,
+            "_each": accepts,
+        }
+
+    def _weigher(self, target: Target) -> Callable[[Array], Array]:
+        """A function that gives, for each element, the sum of the cells that involve it."""
+        (name,), slots, avals = target.free, list(self.scattered), target.program.code.avals
+        support: Any = target.support(name, {})
+        weights = jax.grad(self._total)({slot: jnp.zeros(avals[slot][0]) for slot in slots}, target)
+
+        def weigh(x: Array) -> Array:
+            cells = dict(zip(slots, target.at_slots(slots, {name: support.clip(x)}), strict=True))
+            parts = {s: jnp.where(weights[s] == 0, 0.0, weights[s] * cells[s]) for s in slots}
+            height = jnp.zeros(x.size)
+            for slot, layers in self.scattered.items():
+                for owners in layers:
+                    height = height.at[owners].add(
+                        parts[slot], mode="drop", wrap_negative_indices=False
+                    )
+            height = height.reshape(x.shape) + sum(
+                jnp.pad(parts[s], pad) for s, pad in self.aligned
+            )
+            return jnp.where(support.contains(x), height, -jnp.inf)
+
+        return weigh
+
+    def _total(self, cells: dict[int, Array], target: Target) -> Array:
+        """The log-density from its cells, in which it is linear. Integer steps run on reals."""
+        values = dict(cells)
+        for step in target.program.needs(self.terms, cells):
             if not values.keys().isdisjoint(step.inputs):
                 operands = [
                     values[s] if s in values else target.at_slots([s], {})[0] for s in step.inputs
@@ -119,83 +164,20 @@ class Groups(Kernel):
             if self.levels
             else "integer random walk"
         )
-        if len(self.groups) == 1:
+        if self.count == 1:
             return f"{how}, all together since they are conditionally independent"
-        return f"{how}, in {len(self.groups)} conditionally independent groups"
+        return f"{how}, in {self.count} conditionally independent groups"
 
 
-class _View:
-    """One group's conditionals, given the other parameters. Arrays of all elements are flat."""
-
-    def __init__(self, kernel: Groups, number: int, target: Target, weights: list[Array]) -> None:
-        self.kernel, self.target, self.weights = kernel, target, weights
-        self.group, self.mine = kernel.groups[number], kernel.places[0] == number
-        self.support: Any = target.support(target.free[0], {})
-
-    def own(self, values: Array) -> Array:
-        if self.group.members is None:
-            return values
-        return values.at[self.group.members].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
-
-    def put(self, values: Array, into: Array) -> Array:
-        if self.group.members is None:
-            return values
-        spread = values.at[self.kernel.places[1]].get(mode="clip", wrap_negative_indices=False)
-        return jnp.where(self.mine, spread, into)
-
-    def weigh(self, x: Array) -> Array:
-        """Each member's conditional log-density at its value in `x`."""
-        x = x.reshape(self.support.shape)
-        cells = self.target.at_slots(self.kernel.slots, {self.target.free[0]: self.support.clip(x)})
-        height = jnp.zeros(())
-        for cell, weight, table in zip(cells, self.weights, self.group.cells, strict=True):
-            parts = jnp.where(weight == 0, 0.0, weight * cell).ravel()
-            if table is not None:
-                picked = jnp.asarray(parts).at[table].get(mode="clip", wrap_negative_indices=False)
-                parts = jnp.where(table < parts.size, picked, 0.0).sum(axis=0)
-            height = height + parts
-        return jnp.where(self.own(self.support.contains(x).ravel()), height, -jnp.inf)
-
-    def draw(self, key: Array, x: Array, levels: int) -> tuple[Array, Array]:
-        low = jnp.broadcast_to(self.support.low, self.support.shape).ravel().astype(int)
-
-        def at_level(k: Array) -> Array:
-            return self.weigh(
-                low + k if self.group.members is None else jnp.where(self.mine, low + k, x)
-            )
-
-        heights = each_level(at_level, levels, self.kernel.memory // self.target.program.footprint)
-        level, possible = draw_level(key, heights)
-        return self.put(jnp.where(possible, self.own(low) + level, self.own(x)), x), heights
-
-    def walk(self, key: Array, x: Array, widths: Array) -> tuple[Array, Array, Array]:
-        (step_key, test_key), present = stream.split(key), self.own(x)
-        noise = self.own(widths) * stream.normal(step_key, present.shape)
-        moved = present + (jnp.sign(noise) * jnp.ceil(jnp.abs(noise))).astype(int)
-        heights = jax.vmap(self.weigh)(jnp.stack([x, self.put(moved, x)]))
-        accept = jnp.where(
-            heights[1] < jnp.inf, jnp.exp(jnp.minimum(heights[1] - heights[0], 0)), 0
-        )
-        taken = stream.uniform(test_key, present.shape) < accept
-        return self.put(jnp.where(taken, moved, present), x), heights, accept
-
-
-def _table(owners: np.ndarray, chosen: np.ndarray, places: np.ndarray) -> Any:
-    flat = owners.reshape(len(owners), -1)
-    mine = (flat >= 0) & chosen[flat]
-    cells, count = np.nonzero(mine)[1], int(chosen.sum())
-    members = places[flat[mine]]
-    order = np.argsort(members, kind="stable")
-    cells, members = cells[order], members[order]
-    if (
-        flat.shape[1] == count
-        and np.array_equal(cells, np.arange(count))
-        and np.array_equal(cells, members)
-    ):
+def _padding(owners: np.ndarray, shape: tuple[int, ...]) -> Any:
+    """If the owners are a box cut from the parameter, its margins, which spare a scatter."""
+    if owners.ndim != len(shape) or not owners.size or owners.flat[0] < 0:
         return None
-    depth = np.arange(len(members)) - np.searchsorted(members, members)
-    table = np.full((depth.max(initial=0) + 1, count), flat.shape[1], np.int32)
-    table[depth, members] = cells
-    return table
+    spans = [
+        (int(a), int(a) + n)
+        for a, n in zip(np.unravel_index(owners.flat[0], shape), owners.shape, strict=True)
+    ]
+    box = np.arange(np.prod(shape)).reshape(shape)[tuple(slice(*span) for span in spans)]
+    if not np.array_equal(box, owners):
+        return None
+    return tuple((start, size - stop) for (start, stop), size in zip(spans, shape, strict=True))

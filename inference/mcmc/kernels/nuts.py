@@ -21,7 +21,7 @@ from .gradient import DIVERGENCE, Dynamics, GradientKernel, Point
 class Tree(NamedTuple):
     tip: Point  # the end that is growing
     spans: Array  # by depth: the momentum at a span's first point, at its last, and their sum
-    count: Array  # points so far, the start included
+    points: Array  # so far, the start included
     accept: Array  # summed over the new points
     turned: Array  # the depth of the spans whose union turned back, or -1
     error: Array  # in the tip's energy
@@ -93,12 +93,12 @@ class NUTS(GradientKernel):
             error = jnp.where(jnp.isfinite(error), error, jnp.inf)
             # Only a chain far from equilibrium meets the cap, which prevents overflow.
             weight = jnp.exp(jnp.minimum(-error, 60.0))
-            taken = uniform(64 + tree.count) * (tree.weight + weight) < weight
+            taken = uniform(64 + tree.points) * (tree.weight + weight) < weight
             draw = jnp.where(taken, pack(tip, error + energy), tree.draw)
-            spans, turned = _merge(tree.spans, tip.momentum, tree.count, least)
+            spans, turned = _merge(tree.spans, tip.momentum, tree.points, least)
             accept = tree.accept + jnp.minimum(weight, 1.0)
             return Tree(
-                tip, spans, tree.count + 1, accept, turned, error, draw, tree.weight + weight
+                tip, spans, tree.points + 1, accept, turned, error, draw, tree.weight + weight
             )
 
         def double(carry: Any) -> Any:
@@ -113,7 +113,7 @@ class NUTS(GradientKernel):
                 tree.spans, depth, jnp.stack([unpack(far_end).momentum, tip.momentum, total])
             )
             tree = lax.while_loop(
-                lambda tree: growing(tree) & (tree.count < 2 << depth),
+                lambda tree: growing(tree) & (tree.points < 2 << depth),
                 lambda tree: extend(tree, step),
                 tree._replace(tip=tip, spans=spans, weight=jnp.zeros(())),
             )
@@ -142,10 +142,10 @@ class NUTS(GradientKernel):
             (none, state.tuning.step_size, tree, first, start.momentum, first, zero + 1),
         )
         return dynamics.state(unpack(draw)), {
-            "accept": tree.accept / (tree.count - 1),
+            "accept": tree.accept / (tree.points - 1),
             "diverging": tree.error >= DIVERGENCE,
             "energy": draw[0],
-            "gradients": tree.count - 1,
+            "gradients": tree.points - 1,
             "nan": jnp.isnan(tree.tip.log_density).astype(int),
             "saturated": growing(tree),
             "_error": tree.error,
