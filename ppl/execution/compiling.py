@@ -94,6 +94,11 @@ def _cpu_options(style: Style, marked: bool) -> dict[str, Any]:
     return settings | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
 
 
+def _sharding(device: Any) -> Any:
+    sharding: Any = jax.sharding  # the first name replaces the second in newer versions
+    return (getattr(sharding, "make_single_device_sharding", None) or sharding.SingleDeviceSharding)(device)
+
+
 class Executable:
     """A function being compiled for one device and one set of argument shapes.
 
@@ -101,7 +106,7 @@ class Executable:
     """
 
     def __init__(self, function: Callable[..., Any], args: Any, device: Any, style: Style) -> None:
-        sharding = jax.sharding.SingleDeviceSharding(device)
+        sharding = _sharding(device)
         args = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args
         )

@@ -43,6 +43,7 @@ def test_caesarean(kernel, settings):
     assert_mean(fit["beta"], CAESAREAN_MEAN, 1e-3)
     assert_sd(fit["beta"], CAESAREAN_SD, 1e-3)
     assert f"{type(kernel or NUTS()).__name__} with a dense metric" in fit.plan
+    assert np.ptp(fit.stats["accept"].mean(axis=1)) < 0.2  # no chain is tuned apart
 
 
 def test_single_precision():

@@ -92,10 +92,10 @@ class GradientKernel(Kernel):
     def init(self, log_density: LogDensity, position: Any) -> State:
         x, unravel = ravel_pytree(position)
         height, gradient = jax.value_and_grad(lambda x: log_density(unravel(x)))(x)
-        if self.step_size is None:  # a steep slope suggests a short scale
-            scale, step = self._pool(1 + jnp.abs(gradient)) ** -0.5, x.size**-0.25
-        else:
-            scale, step = jnp.ones_like(x), self.step_size
+        scale, step = jnp.ones_like(x), x.size**-0.25 if self.step_size is None else self.step_size
+        # A steep slope suggests a short scale, but chains that tune together must start alike.
+        if self.step_size is None and not self._lockstep:
+            scale = (1 + jnp.abs(gradient)) ** -0.5
         metric, window = first_guess(scale, self.metric == "diagonal" or self.step_size is not None)
         zero = jnp.zeros(())
         tuning = Tuning(jnp.asarray(step, float), metric, window, zero, zero, self._length(x))
