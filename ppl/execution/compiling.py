@@ -96,7 +96,9 @@ def _cpu_options(style: Style, marked: bool) -> dict[str, Any]:
 
 def _sharding(device: Any) -> Any:
     sharding: Any = jax.sharding  # the first name replaces the second in newer versions
-    return (getattr(sharding, "make_single_device_sharding", None) or sharding.SingleDeviceSharding)(device)
+    return (
+        getattr(sharding, "make_single_device_sharding", None) or sharding.SingleDeviceSharding
+    )(device)
 
 
 class Executable:
@@ -132,7 +134,7 @@ class Executable:
         settings = _cpu_options(style, marked)
         self.output = abstract(traced.out_info)
         # Loop steps per call that kept the last call short. It has no bearing on results.
-        self.pace = 4
+        self.pace = 1
         self._compiled: Callable[[], Any]
         if style == "brief":  # left until it is called, so that longer compilations start first
             self._compiled = functools.cache(build)

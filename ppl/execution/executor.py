@@ -132,7 +132,7 @@ def replicate(
         executable, placed = ready[device]
         with lock:
             start = taken
-            most = min(executable.pace, _rows(executable), -(-steps // (2 * len(workers))))
+            most = min(executable.pace, -(-steps // (2 * len(workers))))
             stop = taken = min(steps, start + most)
         if start == stop:
             return False

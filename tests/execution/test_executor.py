@@ -113,6 +113,13 @@ def test_vectorised_chains_and_the_plain_loop_give_the_same_draws(monkeypatch):
     compiling._cache.clear()
 
 
+def test_every_draw_is_kept_when_one_fills_the_buffer():
+    with quietly():
+        kernel, start = Metropolis(lambda key, x: x + 1), np.zeros(40_000)
+        fit = sample(lambda x: 0 * x[0], kernel, init=start, chains=1, warmup=0, draws=6, seed=0)
+    assert fit["x"][0, :, -1].tolist() == [1, 2, 3, 4, 5, 6]
+
+
 def test_seeds():
     def replicates(seed):
         return bootstrap(DATA[0], jnp.mean, resamples=100, seed=seed).replicates
