@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 from .harness import Case, compare, work
 
-SUITES = ("resampling", "metropolis", "gradients", "logistic", "gibbs", "scaling")
+SUITES = ("resampling", "metropolis", "gradients", "logistic", "gibbs", "scaling", "layout")
 HEADER = """\
 | Case | Library | First call, s | Repeat call, s | ESS/s | Gradients/ESS | Peak MB | Runs | \
 Our lead, first | Our lead, repeat |

@@ -77,6 +77,11 @@ def start(name: str) -> dict[str, Any]:
     return {"mu": CENTRES, "tau": np.ones(3)} if name == "mixture" else {}
 
 
+def lengths(name: str) -> tuple[int, int]:
+    """PyMC and NumPyro evaluate the whole density for each indicator, so they get short chains."""
+    return (40, 40) if name == "mixture" else (WARMUP, DRAWS)
+
+
 def ours(name: str) -> Callable[[int], Any]:
     import jax.numpy as jnp
 
@@ -112,7 +117,7 @@ def numpyro(name: str) -> Callable[[int], Any]:
     from numpyro import distributions as dist
     from numpyro import infer
 
-    d = data(name)
+    d, (warmup, draws) = data(name), lengths(name)
 
     def model() -> None:
         write(
@@ -128,7 +133,7 @@ def numpyro(name: str) -> Callable[[int], Any]:
     def chain(key: Any) -> Any:
         kernel = infer.NUTS(model, init_strategy=infer.init_to_value(values=start(name)))
         kernel = kernel if name == "radon" else infer.DiscreteHMCGibbs(kernel)
-        mcmc = infer.MCMC(kernel, num_warmup=WARMUP, num_samples=DRAWS, progress_bar=False)
+        mcmc = infer.MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)
         mcmc.run(key)
         return mcmc.get_samples()
 
@@ -138,7 +143,7 @@ def numpyro(name: str) -> Callable[[int], Any]:
 def pymc(name: str) -> Callable[[int], Any]:
     import pymc as pm
 
-    d = data(name)
+    d, (warmup, draws) = data(name), lengths(name)
 
     def job(seed: int) -> Any:
         with pm.Model():
@@ -151,8 +156,8 @@ def pymc(name: str) -> Callable[[int], Any]:
                 pm.math,
             )
             trace = pm.sample(
-                DRAWS,
-                tune=WARMUP,
+                draws,
+                tune=warmup,
                 chains=CHAINS,
                 cores=os.cpu_count(),
                 random_seed=seed,
@@ -216,8 +221,6 @@ def case(name: str) -> Case:
     contenders = {OURS: ours, "JAGS": jags, "PyMC": pymc, "NumPyro": numpyro}
     if not shutil.which("jags"):
         del contenders["JAGS"]
-    if name == "mixture":  # both evaluate the whole density for each indicator, which takes hours
-        del contenders["PyMC"], contenders["NumPyro"]
     return Case({label: functools.partial(f, name) for label, f in contenders.items()}, score_draws)
 
 

@@ -23,6 +23,7 @@ class _StandIn:
     """A function in the place of a primitive."""
 
     bind: Callable[..., list[Array]]
+    name = "stand-in"
     multiple_results = True
 
     def get_bind_params(self, params: dict[str, Any]) -> dict[str, Any]:

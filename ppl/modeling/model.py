@@ -51,8 +51,9 @@ class Model:
         if tracing():
             return checked().log_density(dict(params))
         with precision():
-            floats = {name: np.asarray(x, float_dtype()) for name, x in dict(params).items()}
-            return call(Target.log_density, checked(), floats)[()]
+            target = checked()
+            floats = {name: np.asarray(x, float_dtype()) for name, x in params.items()}
+            return call(Target.log_density, target, floats)[()]
 
     def __repr__(self) -> str:
         return f"<Model {self._name}({', '.join(self._data)})>"
