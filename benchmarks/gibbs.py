@@ -131,7 +131,10 @@ def numpyro(name: str) -> Callable[[int], Any]:
 
     @jax.pmap
     def chain(key: Any) -> Any:
-        kernel = infer.NUTS(model, init_strategy=infer.init_to_value(values=start(name)))
+        kernel = infer.NUTS(
+            model,
+            init_strategy=infer.init_to_value(values=jax.tree.map(jax.numpy.asarray, start(name))),
+        )
         kernel = kernel if name == "radon" else infer.DiscreteHMCGibbs(kernel)
         mcmc = infer.MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)
         mcmc.run(key)

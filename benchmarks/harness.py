@@ -53,7 +53,7 @@ def work(case: Case, contender: str, seeds: list[int]) -> None:
         began = time.perf_counter()
         result = job(seed)
         timed.append((time.perf_counter() - began, result))
-        if sum(seconds for seconds, _ in timed[1:]) > BUDGET / 2 or timed[0][0] > 3 * BUDGET:
+        if sum(seconds for seconds, _ in timed[1:]) > BUDGET / 2 or timed[0][0] > max(BUDGET, 40):
             break
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
     records = [{"seconds": seconds, "megabytes": peak} for seconds, _ in timed]

@@ -83,9 +83,9 @@ class Enumerate(Kernel):
 
             room = self.memory // log_density.program.footprint
             heights = each_level(lambda k: weigh(low[i] + k), self.levels, room)
-            level, possible = draw_level(stream.child(key, i), heights)
+            level, possible, broken = draw_level(stream.child(key, i), heights)
             x = x.at[i].set(jnp.where(possible, low[i] + level, x[i]))
-            return x, nans + jnp.any(~(heights < jnp.inf))
+            return x, nans + broken
 
         carry = (state.position.ravel(), jnp.zeros((), int))
         x, nans = lax.fori_loop(0, math.prod(shape), update, carry) if shape else update(0, carry)
@@ -103,25 +103,29 @@ class Enumerate(Kernel):
         return True
 
 
-def each_level(weigh: Callable[[Array], Array], levels: int, room: int) -> Array:
-    """Stack `weigh(k)` for each level k, where `room` calls would fill the memory allowed."""
+def each_level(weigh: Callable[[Array], Array], levels: int, room: int) -> Any:
+    """A row `weigh(k)` for each level k, where `room` calls would fill the memory allowed."""
     if levels <= 4:
-        return jnp.stack([weigh(jnp.array(k)) for k in range(levels)])
+        return [weigh(jnp.array(k)) for k in range(levels)]  # unstacked, they fuse with the draw
     if levels <= room // 4:
         return jax.vmap(weigh)(jnp.arange(levels))
     return lax.map(weigh, jnp.arange(levels), batch_size=max(1, room // 4))
 
 
-def draw_level(key: Array, heights: Array) -> tuple[Array, Array]:
-    """An index into the first axis of some log-weights, and whether any of them was usable."""
-    heights = jnp.where(heights < jnp.inf, heights, -jnp.inf)
-    if len(heights) <= 8:  # in whole rows, which vectorise
-        top = functools.reduce(jnp.maximum, heights)
-        sums = list(itertools.accumulate(jnp.exp(row - top) for row in heights))
-        point = stream.uniform(key, top.shape) * sums[-1]
-        return sum(
-            (total < point for total in sums[:-1]), jnp.zeros(top.shape, int)
-        ), top > -jnp.inf
-    top = heights.max(axis=0)
-    weights = jnp.moveaxis(jnp.exp(heights - top), 0, -1)
-    return categorical(key, weights, top.shape), top > -jnp.inf
+def draw_level(key: Array, heights: Any) -> tuple[Array, Array, Array]:
+    """A row of some log-weights; whether any row was usable; and whether any was NaN or +inf."""
+    if len(heights) > 8:
+        usable = jnp.where(heights < jnp.inf, heights, -jnp.inf)
+        top = usable.max(axis=0)
+        level = categorical(key, jnp.moveaxis(jnp.exp(usable - top), 0, -1), top.shape)
+        return level, top > -jnp.inf, ~jnp.all(heights < jnp.inf, axis=0)
+    # A few whole rows vectorise better than an axis of levels.
+    broken = functools.reduce(jnp.logical_or, [~(row < jnp.inf) for row in heights])
+    rows = [jnp.where(row < jnp.inf, row, -jnp.inf) for row in heights]
+    top = functools.reduce(jnp.maximum, rows)
+    point = stream.uniform(key, top.shape)
+    if len(rows) == 2:
+        return (point * (1 + jnp.exp(rows[0] - rows[1])) < 1).astype(int), top > -jnp.inf, broken
+    sums = list(itertools.accumulate(jnp.exp(row - top) for row in rows))
+    level = sum((total < point * sums[-1] for total in sums[:-1]), jnp.zeros(top.shape, int))
+    return level, top > -jnp.inf, broken

@@ -81,7 +81,7 @@ class Groups(Kernel):
                 heights = each_level(
                     lambda k: weigh(jnp.where(mine, first + k, x)), self.levels, room
                 )
-                level, taken = draw_level(own_key, heights)
+                level, taken, broken = draw_level(own_key, heights)
                 new = first + level
             else:
                 step_key, test_key = stream.split(own_key)
@@ -90,11 +90,11 @@ class Groups(Kernel):
                 heights = jax.vmap(weigh)(jnp.stack([x, jnp.where(mine, new, x)]))
                 ratio = jnp.exp(jnp.minimum(heights[1] - heights[0], 0))
                 accepts = jnp.where(mine, jnp.where(heights[1] < jnp.inf, ratio, 0), accepts)
-                taken = stream.uniform(test_key, x.shape) < accepts
+                taken, broken = stream.uniform(test_key, x.shape) < accepts, ~(heights[1] < jnp.inf)
             return (
                 jnp.where(mine & taken, new, x),
                 accepts,
-                nans + jnp.any(mine & ~(heights < jnp.inf)),
+                nans + jnp.any(mine & broken),
             )
 
         carry = (
