@@ -69,13 +69,13 @@ def _anywhere(support: Support, unit: Array, radius: Array) -> Array:
     )
 
 
-def first_that_works(attempt: Any, most: Any = TRIES) -> tuple[Any, Array]:
+def first_that_works(attempt: Any) -> tuple[Any, Array]:
     """Call `attempt(n) -> (value, works)` for n = 0, 1, ... until it works, and return that."""
     attempt = jax.jit(attempt)
     zero = jnp.zeros((), int)
     blank = zeros(attempt.eval_shape(zero))
     return lax.while_loop(
-        lambda carry: ~carry[1][1] & (carry[0] < most),
+        lambda carry: ~carry[1][1] & (carry[0] < TRIES),
         lambda carry: (carry[0] + 1, attempt(carry[0])),
         (zero, blank),
     )[1]

@@ -18,7 +18,7 @@ from ppl.execution.progress import Progress
 from ppl.modeling.target import Params, Target
 from ppl.variates import stream
 
-from ..starts import TRIES, candidate, explain_failure, first_that_works
+from ..starts import candidate, explain_failure, first_that_works
 from .chain import Carry, Chain
 from .kernels.binding import density_for
 from .kernels.contract import FAULT, Kernel
@@ -58,7 +58,7 @@ def _start(
         return state, works
 
     fixed = len(given) == len(target.free) and jitter is None
-    state, works = attempt(jnp.zeros((), int)) if fixed else first_that_works(attempt, TRIES)
+    state, works = attempt(jnp.zeros((), int)) if fixed else first_that_works(attempt)
     return (stream.key_words(chain_key), state), works
 
 

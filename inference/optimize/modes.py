@@ -12,7 +12,7 @@ from ppl.execution.options import float_dtype, int_dtype
 from ppl.modeling.target import Params, Target
 from ppl.variates import stream
 
-from ..starts import TRIES, candidate, explain_failure, first_that_works
+from ..starts import candidate, explain_failure, first_that_works
 
 STEPS, ROUNDS = 500, 6
 _DISTANCES = 2.0 ** np.arange(-40, 41)
@@ -45,7 +45,7 @@ def _start(target: Target, given: Params, words: Array, number: Array) -> tuple[
         finite = jnp.isfinite(target.vector_log_density(vector)) & jnp.isfinite(vector).all()
         return vector, finite & target.contains(params, given)
 
-    return first_that_works(attempt, TRIES)
+    return first_that_works(attempt)
 
 
 def _climb(target: Target, centre: Array, factor: Array) -> tuple[Array, Array]:
