@@ -2,13 +2,19 @@
 
 import importlib
 import platform
+import re
 import statistics
 import sys
 from importlib.metadata import version
+from pathlib import Path
 
 from .harness import Case, compare, work
 
-SUITES = ("resampling", "metropolis", "gradients", "logistic", "gibbs", "scaling", "layout")
+SUITES = [
+    path.stem
+    for path in sorted(Path(__file__).parent.glob("[!_]*.py"))
+    if re.search(r"^CASES\b", path.read_text(), re.MULTILINE)
+]
 HEADER = """\
 | Case | Library | First call, s | Repeat call, s | ESS/s | Gradients/ESS | Peak MB | Runs | \
 Our lead, first | Our lead, repeat |

@@ -2,6 +2,7 @@
 
 from . import diagnostics, stats
 from .diagnostics import compare, ess, loo, mcse, rhat
+from .latent import *  # noqa: F403
 from .mcmc.calibration import calibrate
 from .mcmc.checking import check_conditional
 from .mcmc.kernels.contract import Kernel, State
@@ -13,7 +14,10 @@ from .mcmc.kernels.random_walk import RandomWalk
 from .mcmc.kernels.slice import Slice
 from .mcmc.prediction import predict
 from .mcmc.sampling import sample, sample_many
+from .montecarlo import *  # noqa: F403
 from .montecarlo.importance import importance
+from .optimize import *  # noqa: F403
+from .particles import *  # noqa: F403
 from .resampling.bootstrap import bootstrap
 from .resampling.folds import cross_validate
 from .resampling.jackknife import jackknife
@@ -33,6 +37,7 @@ from .resampling.schemes import (
     Wild,
 )
 from .resampling.studies import study
+from .simulation import *  # noqa: F403
 
 __all__ = [
     "HMC",

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
+from importlib import import_module
 from numbers import Integral, Real
 from typing import Any
 
@@ -41,6 +42,16 @@ def check_level(level: Any) -> float:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
     return float(level)
+
+
+def optional(module: str, user: str, extra: str | None = None) -> Any:
+    """Import a package that only `user` needs, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        more = f', or `pip install ".[{extra}]"` in a clone of ppl-jax' if extra else ""
+        raise ImportError(f"{user} needs {package}: run `pip install {package}`{more}.") from error
 
 
 def quoted(names: Iterable[Any]) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ppl.errors import DataError, brief
 
-from ..results import Result, rounded, table
+from ..results import Part, Result, Table, formatted, rounded
 from .blocks import Array
 from .crossvalidation import Loo, cross_validate, error_of_sum
 
@@ -30,16 +30,16 @@ class Comparison(Result):
     loo: dict[str, Loo]
     problems: list[str] = field(default_factory=list)
 
-    def _describe(self) -> str:
+    def _describe(self) -> list[Part]:
         rows = []
         for name, result in self.loo.items():
             error = self.difference_se[name]
             cells = [rounded(value, result.se, 2) for value in (result.elpd, result.se)]
             cells += [rounded(value, error, 2) for value in (self.difference[name], error)]
-            cells += [f"{result.p_loo:.1f}", f"{self.weight[name]:.2f}"]
-            rows.append([str(name), str(self.rank[name]), *cells])
+            cells += [formatted(result.p_loo, ".1f"), formatted(self.weight[name], ".2f")]
+            rows.append([str(name), formatted(self.rank[name], "d"), *cells])
         header = ["", "rank", "elpd", "se", "difference", "difference_se", "p_loo", "weight"]
-        return table(header, rows)
+        return [Table(header, rows)]
 
 
 def compare(fits: Mapping[str, Any], *, name: str | None = None) -> Comparison:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ppl.errors import DataError, ModelError, first_where, suggest
 
-from ..results import Result, rounded, table
+from ..results import Part, Result, Table, formatted, rounded
 from .blocks import Array, as_draws, as_named_draws, blocks, pooled
 from .labels import name_worst
 from .pareto import fit_tails, pareto_limit
@@ -37,14 +37,15 @@ class Loo(Result):
     pareto_k: Array
     problems: list[str] = field(default_factory=list)
 
-    def _describe(self) -> str:
+    def _describe(self) -> list[Part]:
         unit = self.se if self.se > 0 else self.mcse
         cells = [rounded(value, unit, 2) for value in (self.elpd, self.se)]
-        cells += [rounded(self.mcse, self.mcse, 2), f"{self.p_loo:.1f}"]
-        return f"Leave-one-out cross-validation of {self.pointwise.size:,} observations\n" + table(
-            ["", "elpd", "se", "mcse", "p_loo", "largest k"],
-            [["", *cells, f"{self.pareto_k.max():.2f}"]],
-        )
+        cells += [rounded(self.mcse, self.mcse, 2), formatted(self.p_loo, ".1f")]
+        cells.append(formatted(self.pareto_k.max(), ".2f"))
+        return [
+            f"Leave-one-out cross-validation of {self.pointwise.size:,} observations",
+            Table(["", "elpd", "se", "mcse", "p_loo", "largest k"], [["", *cells]]),
+        ]
 
 
 def loo(fit: Any, *, name: str | None = None, r_eff: float = 1.0) -> Loo:

@@ -3,15 +3,15 @@
 import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property, partial
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ppl.errors import check_level, suggest
+from ppl.errors import check_level, optional, suggest
 
-from ..results import element_names, rounded, table
+from ..results import Part, Table, element_names, rounded
+from ..results.tables import as_html, as_text
 from .agreement import RHAT_DRAWS, rank_rhat
 from .blocks import Array, as_named_draws, blocks, on_block, pooled, standardized
 from .intervals import equal_tailed
@@ -90,23 +90,26 @@ class Summary:
 
     def to_pandas(self) -> Any:
         """Every row at full precision, as a data frame."""
-        try:
-            pandas = import_module("pandas")
-        except ImportError as error:
-            raise ImportError("to_pandas() needs pandas: run `pip install pandas`.") from error
+        pandas = optional("pandas", "to_pandas()")
         return pandas.DataFrame(self._figures.T.copy(), self._labels, list(_COLUMNS))
 
     def __repr__(self) -> str:
+        return as_text(self._describe())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._describe())
+
+    def _describe(self) -> list[Part]:
         shown = self._shown()
         ends = [f"{50 * (1 + sign * self.level):g}%" for sign in (-1, 1)]
         rows = [[self._labels[row], *_cells(*self._figures[:, row])] for row in shown]
-        text = table(["", *_COLUMNS[:2], *ends, *_COLUMNS[4:]], rows)
+        parts: list[Part] = [Table(["", *_COLUMNS[:2], *ends, *_COLUMNS[4:]], rows)]
         if hidden := len(self._labels) - len(shown):
-            text += (
-                f"\n{hidden:,} more rows are hidden; those with the worst R-hat and ESS are shown."
+            parts.append(
+                f"{hidden:,} more rows are hidden; those with the worst R-hat and ESS are shown."
                 " to_pandas() has them all."
             )
-        return text
+        return parts
 
     def _shown(self) -> list[int]:
         """The worst rows, then the first rows of each name in turn."""

@@ -16,7 +16,7 @@ from ppl.modeling.bare import declared
 from ppl.variates import stream
 
 from ..diagnostics import ess
-from ..results import Result, element_names, some, table
+from ..results import Part, Result, Table, element_names, formatted, some
 from .fit import Fit, log_likelihood
 from .kernels.contract import Kernel
 from .prediction import predict
@@ -131,11 +131,14 @@ class Calibration(Result):
                 )
             )
 
-    def _describe(self) -> str:
-        rows = [[label, f"{p:.2g}", fault * (p < self._limit)] for label, p, fault in self._rows]
+    def _describe(self) -> list[Part]:
+        rows = [
+            [label, formatted(p, ".2g"), fault * (p < self._limit)]
+            for label, p, fault in self._rows
+        ]
         count = len(next(iter(self.ranks.values())))
         heading = f"Calibration {'passed' if self.passed else 'failed'} over {count:,} simulations"
-        return f"{heading}\n\n{table(['', 'p-value', ''], rows)}"
+        return [heading, Table(["", "p-value", ""], rows)]
 
 
 def _fault(scores: np.ndarray) -> str:

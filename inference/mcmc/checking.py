@@ -17,7 +17,7 @@ from ppl.modeling.bare import as_model, as_params
 from ppl.modeling.target import Params, Target
 from ppl.variates import stream
 
-from ..results import Result
+from ..results import Part, Result
 from ..starts import candidate, explain_failure, first_that_works
 from .kernels.conditionals import Conditional
 from .kernels.gibbs import label, names_in
@@ -149,6 +149,6 @@ class ConditionalCheck(Result):
                 "Check its formula, and rate against scale or variance against sd."
             )
 
-    def _describe(self) -> str:
+    def _describe(self) -> list[Part]:
         verdict = "passed" if self.passed else "failed"
-        return f"The conditional of {self._block!r} {verdict} (p = {self.pvalue:.2g})"
+        return [f"The conditional of {self._block!r} {verdict} (p = {self.pvalue:.2g})"]

@@ -13,7 +13,7 @@ from ppl.modeling.model import Model
 from ppl.modeling.target import Params, Target
 
 from ..diagnostics import Summary, convergence_problems, ebfmi, summarize
-from ..results import Result
+from ..results import Part, Result
 
 MANY_INTEGERS = 32
 
@@ -82,13 +82,17 @@ class Fit(Result):
         draws = {name: self._draws[name] for name in self._target.free}
         return {name: x.reshape(len(x) * x.shape[1], *x.shape[2:]) for name, x in draws.items()}
 
-    def _describe(self) -> str:
+    def _describe(self) -> list[Part]:
         chains, draws = self.stats["accept"].shape
         heading = f"{chains} chain{'s' * (chains > 1)} of {draws:,} draw{'s' * (draws > 1)}"
         heading += f", acceptance {self.stats['accept'].mean():.2f}"
         if "diverging" in self.stats:
             heading += f", divergences {self.stats['diverging'].sum():,}"
-        return f"{heading}\n{self.plan}\n\n{self.summary()!r}"
+        return [f"{heading}\n{self.plan}", *self.summary()._describe()]
+
+    def to_pandas(self) -> Any:
+        """Every row of `summary()`, as a data frame."""
+        return self.summary().to_pandas()
 
 
 def _observed_terms(target: Target, params: Params, _: Array) -> dict[str, Array]:

@@ -16,7 +16,7 @@ from ppl.modeling.target import Params, Target
 from ppl.variates import stream
 
 from ..diagnostics import pareto_k
-from ..results import Estimate, Result, element_names, estimate, rounded, table
+from ..results import Estimate, Part, Result, Table, element_names, estimate, rounded
 
 LEAST_ESS = 100
 
@@ -152,7 +152,7 @@ class Importance(Result):
         index = np.random.default_rng(words).choice(len(shares), check_count("n", n), p=shares)
         return jax.tree.map(lambda x: x[index], self.draws)
 
-    def _describe(self) -> str:
+    def _describe(self) -> list[Part]:
         rows = []
         for name in self._target.free:
             values = self._params[name]
@@ -163,8 +163,8 @@ class Importance(Result):
                 element_names(name, values.shape[1:]), mean, sd, se, strict=True
             ):
                 rows.append([label, rounded(m, e), rounded(s, e), rounded(e, e, 2)])
-        return (
+        heading = (
             f"Importance sampling: {len(self._weights):,} draws from {self.plan}\n"
             f"log evidence {self.log_evidence!r}, ESS {self.ess:,.0f}, Pareto k {self.pareto_k:.2f}"
-            f"\n\n{table(['', 'mean', 'sd', 'mcse'], rows)}"
         )
+        return [heading, Table(["", "mean", "sd", "mcse"], rows)]

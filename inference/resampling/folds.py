@@ -14,7 +14,7 @@ from ppl.execution.compiling import call
 from ppl.execution.loops import pytree
 from ppl.execution.options import tracing
 
-from ..results import Result
+from ..results import Part, Result
 from .arrangements import shuffled
 from .forms import Form, as_arrays, flat
 from .influence import LeaveOut, by_size
@@ -62,12 +62,12 @@ class CrossValidation(Result):
                     f"{bad.argmax()}, and so is the error. Check that every fold can be fitted."
                 )
 
-    def _describe(self) -> str:
+    def _describe(self) -> list[Part]:
         form = Form(jax.tree.map(np.asarray, self.error), "loss")
         leaves = jax.tree.leaves(self.error)
         values, errors = (flat([getattr(x, name) for x in leaves]) for name in ("value", "se"))
         heading = f"Cross-validation of {len(self.folds):,} rows in {self.folds.max() + 1:,} folds"
-        return f"{heading}\n\n{form.table(errors / 10, error=values, se=errors)}"
+        return [heading, form.table(errors / 10, error=values, se=errors)]
 
 
 def _shuffle(words: Array, like: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ppl.errors import ModelError
 
-from ..results import element_names, rounded, some, table
+from ..results import Table, element_names, rounded, some
 from .nesting import namespace
 
 
@@ -66,13 +66,13 @@ class Form:
             )
         return self.structure.unflatten(leaves)
 
-    def table(self, errors: Any, **columns: Any) -> str:
+    def table(self, errors: Any, **columns: Any) -> Table:
         """A row for each element, rounded to its error."""
         lines = [
             [label, *(rounded(x, error) for x in values)]
             for label, error, *values in zip(self.labels, errors, *columns.values(), strict=True)
         ]
-        return table(["", *columns], lines)
+        return Table(["", *columns], lines)
 
     def losses(
         self, lost: Any, count: int, versions: str, what: str = "NaN or infinite"

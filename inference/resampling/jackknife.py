@@ -12,7 +12,7 @@ from ppl.execution.loops import pytree, static
 from ppl.execution.options import tracing
 from ppl.execution.program import equations
 
-from ..results import Result
+from ..results import Part, Result
 from .arrangements import count_splits, shuffled, split_number
 from .forms import Form
 from .influence import LeaveOut, Omission, by_size, centred, mixed
@@ -48,8 +48,8 @@ class Jackknife(Result):
         self.influence = form.shaped(xp.concatenate([(1 - len(x)) * centred(x) for x in parts]))
         self.seed = None
 
-    def _describe(self) -> str:
-        return f"{self._heading}\n\n{self._form.table(self._figures['se'] / 100, **self._figures)}"
+    def _describe(self) -> list[Part]:
+        return [self._heading, self._form.table(self._figures["se"] / 100, **self._figures)]
 
 
 @entry

@@ -7,7 +7,7 @@ import numpy as np
 
 from ppl.errors import ModelError
 
-from ..results import Result, element_names, estimate, table
+from ..results import Part, Result, Table, cell, element_names, estimate
 from ..stats.calls import as_numbers
 from .intervals import moments
 
@@ -90,19 +90,21 @@ class Study(Result):
         shape = self._shape + x.shape[2:]
         return estimate(np.where(open_ends, np.inf, value).reshape(shape), error.reshape(shape))
 
-    def _describe(self) -> str:
+    def _describe(self) -> list[Part]:
         columns = {}
         for name in FIGURES:
             if (figure := getattr(self, name)) is not None:
                 labels = list(element_names(name, np.shape(figure)[len(self._shape) :]))
                 value, se = (np.reshape(x, (-1, len(labels))).T for x in (figure.value, figure.se))
                 for label, *pair in zip(labels, value, se, strict=True):
-                    columns[label] = [repr(estimate(*cell)) for cell in zip(*pair, strict=True)]
-        cells = [", ".join(map(str, cell)) for cell in itertools.product(*self.settings.values())]
+                    columns[label] = [
+                        cell(x, repr(estimate(x, e))) for x, e in zip(*pair, strict=True)
+                    ]
+        cells = [", ".join(map(str, row)) for row in itertools.product(*self.settings.values())]
         lines = list(zip(cells, *columns.values(), strict=True))
-        text = table([", ".join(self.settings), *columns], lines)
+        table = Table([", ".join(self.settings), *columns], lines)
         each = " for each setting" if self._shape else ""
-        return f"Study of {self._repeats:,} data sets{each}\n\n{text}"
+        return [f"Study of {self._repeats:,} data sets{each}", table]
 
 
 def _same_shape(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ppl.execution.options import tracing
 
-from ..results import Result, rounded, table
+from ..results import Part, Result, Table, formatted, rounded
 from ..stats.sorting import sort
 from .forms import Form
 from .nesting import either, epsilon, namespace, with_error
@@ -83,9 +83,9 @@ class Test(Result):
         if not tracing():
             self._report(*form.losses(len(null) - kept, len(null), versions, "NaN"))
 
-    def _describe(self) -> str:
+    def _describe(self) -> list[Part]:
         lines = [
-            [label, f"{value:.6g}", rounded(p, error, 2), rounded(error, error, 2)]
+            [label, formatted(value, ".6g"), rounded(p, error, 2), rounded(error, error, 2)]
             for label, value, p, error in zip(self._form.labels, *self._figures, strict=True)
         ]
-        return f"{self._heading}\n\n{table(['', 'observed', 'p', 'mcse'], lines)}"
+        return [self._heading, Table(["", "observed", "p", "mcse"], lines)]

@@ -8,7 +8,7 @@ import numpy as np
 from ppl.errors import DataError, ModelError, check_choice, check_level, quoted
 from ppl.execution.options import current, options, precision, tracing
 
-from ..results import Result
+from ..results import Part, Result
 from . import intervals
 from .after import after_bootstrap
 from .jackknife import Jackknife
@@ -191,11 +191,7 @@ class Bootstrap(Result):
         with options(**vars(self._options)), precision():
             return after_bootstrap(self._statistic, self._plan.design, self._gaps)
 
-    def __repr__(self) -> str:
-        self._describe()  # the interval may have problems of its own
-        return super().__repr__()
-
-    def _describe(self) -> str:
+    def _describe(self) -> list[Part]:
         usable = self._influence is not None and not isinstance(self._influence, Exception)
         method = "bca" if usable else self._plan.methods[0]
         (low, high), _, problems = self._limits(0.95, method, "two-sided")
@@ -204,6 +200,4 @@ class Bootstrap(Result):
         table = self._form.table(self._moments.mean_error, **figures, low=low, high=high)
         scheme = "" if self._scheme == "Rows" else f" ({self._scheme})"
         name = method.replace("bca", "BCa")
-        return (
-            f"Bootstrap of {self._count:,} resamples{scheme}, with 95% {name} intervals\n\n{table}"
-        )
+        return [f"Bootstrap of {self._count:,} resamples{scheme}, with 95% {name} intervals", table]

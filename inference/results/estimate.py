@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .report import rounded
+from .tables import rounded
 
 
 class Estimate:

@@ -1,16 +1,18 @@
-"""How a result prints itself and raises its problems."""
+"""What every result can do: show itself, raise its problems, be plotted and be saved."""
 
 import inspect
-import math
+import os
 import textwrap
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import Self
-
-import numpy as np
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
 
 from ppl.errors import InferenceWarning
+
+from .tables import Part, Table, as_html, as_text
+
+KINDS: dict[str, type["Result"]] = {}
 
 
 class Result(ABC):
@@ -18,9 +20,18 @@ class Result(ABC):
 
     problems: list[str]
 
+    # The result's name in a saved file, and the attributes that the file holds beside `problems`.
+    # Both are part of the file format, less any leading underscore.
+    _kind: ClassVar[str]
+    _saved: ClassVar[tuple[str, ...]]
+
+    def __init_subclass__(cls) -> None:
+        if "_kind" in vars(cls):
+            KINDS[cls._kind] = cls
+
     @abstractmethod
-    def _describe(self) -> str:
-        """The printed form, without the problems."""
+    def _describe(self) -> list[Part]:
+        """The paragraphs and tables to show, without the problems. The main table comes first."""
 
     def _report(self, *problems: str) -> Self:
         """Add those problems that are new, and raise them as one warning."""
@@ -30,11 +41,43 @@ class Result(ABC):
         return self
 
     def __repr__(self) -> str:
+        parts = self._describe()
         notes = [
             textwrap.fill(text, 96, initial_indent="- ", subsequent_indent="  ")
             for text in self.problems
         ]
-        return "\n".join([self._describe(), *(["", "Problems:", *notes] if notes else [])])
+        return as_text([*parts, *["\n".join(["Problems:", *notes])] * bool(notes)])
+
+    def _repr_html_(self) -> str:
+        return as_html([*self._describe(), *(f"⚠ {text}" for text in self.problems)])
+
+    def to_pandas(self) -> Any:
+        """The printed table as a data frame, at full precision."""
+        for part in self._describe():
+            if isinstance(part, Table):
+                return part.frame()
+        raise TypeError(f"A {type(self).__name__} has no table. Read its attributes instead.")
+
+    def plot(self) -> Any:
+        """The picture to look at first, as a Matplotlib figure. `plots` has the others."""
+        from ..plots.first import first_look
+
+        return first_look(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to a file that `load`, or NumPy alone, can read."""
+        from ..storage.results import save
+
+        save(self, path)
+
+    def _state(self) -> dict[str, Any]:
+        """What is saved: None, numbers, text, arrays, estimates, keys, results and containers."""
+        return {name.lstrip("_"): getattr(self, name) for name in ("problems", *self._saved)}
+
+    def _restore(self, state: dict[str, Any], model: Any) -> None:
+        """Fill an empty instance from `_state()`. `model` is what `load` was given, or None."""
+        for name in ("problems", *self._saved):
+            object.__setattr__(self, name, state[name.lstrip("_")])
 
 
 def user_level() -> int:
@@ -45,34 +88,7 @@ def user_level() -> int:
     return level
 
 
-def element_names(name: str, shape: tuple[int, ...]) -> Iterator[str]:
-    """Labels for an array's elements in row-major order, such as "rate[0]"."""
-    for index in np.ndindex(*shape):
-        yield f"{name}[{','.join(map(str, index))}]" if index else name
-
-
 def some(names: Sequence[str], most: int = 4) -> str:
     """The first few names, and a count of the rest."""
     rest = len(names) - most
     return ", ".join(names[:most]) + (f" and {rest:,} more" if rest > 0 else "")
-
-
-def rounded(value: float, error: float, digits: int = 1) -> str:
-    """`value`, down to the decimal place of the first `digits` digits of its error."""
-    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
-        return f"{value:.6g}"
-    place = math.floor(math.log10(error)) - digits + 1
-    size = math.floor(math.log10(max(abs(value), error)))
-    if size < -4 or size > 11:
-        return f"{value:.{min(size - place, 15)}e}"
-    return f"{value:.{min(max(-place, 0), 15)}f}"
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Aligned text: labels in the first column, numbers in the rest."""
-    lines = [header, *rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join(
-        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
-        for line in lines
-    )

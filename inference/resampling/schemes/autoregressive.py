@@ -13,7 +13,7 @@ from ppl.execution.loops import pytree, static
 from ppl.execution.options import tracing
 from ppl.variates import stream
 
-from ...results import Result
+from ...results import Part, Result
 from ...stats import least_squares
 from ..forms import Form
 from ..intervals import moments, quantiles, tail_levels
@@ -130,7 +130,7 @@ class Forecast(Result):
         ends, errors = quantiles(self.paths, tail_levels(check_level(level), "two-sided"))
         return with_error(ends[0], errors[0]), with_error(ends[1], errors[1])
 
-    def _describe(self) -> str:
+    def _describe(self) -> list[Part]:
         low, high = self.interval()
         figures = {
             "estimate": self.estimate,
@@ -139,4 +139,4 @@ class Forecast(Result):
             "high": high.value,
         }
         table = self._form.table(self._moments.mean_error, **figures)
-        return f"Forecast from {len(self.paths):,} paths, with 95% intervals\n\n{table}"
+        return [f"Forecast from {len(self.paths):,} paths, with 95% intervals", table]

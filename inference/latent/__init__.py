@@ -1,0 +1,1 @@
+"""Maximising with latent variables or many modes: EM, annealing and SAME."""

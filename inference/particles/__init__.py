@@ -1,0 +1,1 @@
+"""Populations of weighted particles: sequential Monte Carlo and ABC."""

@@ -1,0 +1,1 @@
+"""Draws from any density, and stochastic processes."""
