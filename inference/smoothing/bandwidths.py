@@ -12,7 +12,7 @@ from .points import Points, refuse_constant
 from .sums import binned, convolved, normal
 
 RULES = ("silverman", "scott", "sheather-jones", "cross-validation")
-REACH = 8
+REACH, FINENESS = 8, 32
 
 
 def by_rule(points: Points, rule: str) -> tuple[Array, list[str]]:
@@ -56,13 +56,11 @@ def _pair_sum(column: Points, width: float, derivative: int) -> float:
     """
     x = column.values[:, 0]
     places = np.cumsum(np.minimum(np.diff(x, prepend=x[0]) / width, REACH + 1))
-    # Binning jitters the sum, most for a few points, and that would move a shallow minimum.
-    fineness = int(np.clip(2**16 / (places[-1] + 1), 32, 512))
-    size = int(places[-1] * fineness) + 3
-    masses = binned(Points(places[:, None], column.shares), 0, 1 / fineness, (size,))
-    u = np.arange(-REACH * fineness, REACH * fineness + 1) / fineness
+    size = int(places[-1] * FINENESS) + 3
+    masses = binned(Points(places[:, None], column.shares), 0, 1 / FINENESS, (size,))
+    u = np.arange(-REACH * FINENESS, REACH * FINENESS + 1) / FINENESS
     taps = hermeval(u, [0] * derivative + [1]) * normal(u)
-    return float(np.sum(masses * convolved(np.pad(masses, REACH * fineness), taps)))
+    return float(np.sum(masses * convolved(np.pad(masses, REACH * FINENESS), taps)))
 
 
 def _sheather_jones(column: Points, start: float) -> float:

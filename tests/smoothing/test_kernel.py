@@ -107,7 +107,7 @@ def test_the_rules_that_search_match_sums_over_every_pair(x):
 
     root = optimize.brentq(equation, scale / 50, scale)
     assert kde(x, "sheather-jones").bandwidth == pytest.approx(root, rel=2e-3)
-    best = optimize.minimize_scalar(error, bounds=(scale / 50, scale)).x
+    best = optimize.minimize_scalar(error, bounds=(scale / 200, scale)).x
     assert kde(x, "cross-validation").bandwidth == pytest.approx(best, rel=5e-3)
 
 
