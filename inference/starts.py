@@ -1,5 +1,6 @@
 """Find dispersed points where a log-density is finite, or say which term never is."""
 
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jax
@@ -18,12 +19,13 @@ TRIES = 400
 
 
 def candidate(
-    target: Target, given: Params, key: Array, attempt: Array, spread: Any = None
+    target: Target, given: Params, key: Array, attempt: Array, spread: Any = None, reach: Any = 1
 ) -> tuple[Params, Array]:
     """Params and their vector: the `given` values, and random ones for the rest.
 
     Early attempts are uniform on (-2, 2) on the unconstrained scale. Later ones search nearer and
     farther by turns. With `spread`, the given values are jittered too, by less at each attempt.
+    A `reach` of 0 puts the rest at the origin.
     """
     late = jnp.maximum(attempt - 10, 0)
     radius = 2 * jnp.exp(jnp.where(attempt % 4 == 3, -0.05, 0.05) * late)
@@ -33,7 +35,7 @@ def candidate(
     for name, unit in noise.items():
         support = target.support(name, params)
         if name not in given:
-            piece = _anywhere(support, unit, radius)
+            piece = _anywhere(support, reach * unit, radius)
         else:
             piece = support.unconstrain(given[name])
             if spread is not None:
@@ -87,8 +89,14 @@ def _inspect(target: Target, given: Params, words: Array) -> Any:
     return params, target.pieces(vector), supports, target.terms(params, target.layout.terms)
 
 
-def explain_failure(target: Target, given: Params, words: Any) -> NoReturn:
-    """Raise the error for a search in which no attempt worked."""
+def explain_failure(
+    target: Target,
+    given: Params,
+    words: Any,
+    used: Sequence[str] | None = None,
+    hint: str = "; or use a kernel that needs no gradient, such as RandomWalk()",
+) -> NoReturn:
+    """Raise the error for a search in which no attempt worked. `used` names the terms it needed."""
     params, pieces, supports, terms = call(_inspect, target, given, words, style="brief")
     for name in given:
         if not np.all(supports[name].contains(params[name])):
@@ -101,7 +109,7 @@ def explain_failure(target: Target, given: Params, words: Any) -> NoReturn:
         "The given start cannot be used" if fixed else f"No finite starting point in {TRIES} tries"
     )
     values = brief({name: params[name] for name in target.free})
-    for name in target.layout.terms:
+    for name in used or target.layout.terms:
         if not np.isfinite(terms[name]).all():
             index, place = first_where(~np.isfinite(terms[name]))
             raise ModelError(
@@ -116,6 +124,5 @@ def explain_failure(target: Target, given: Params, words: Any) -> NoReturn:
             )
     raise ModelError(
         f"{opening}: the log-density is finite when {values}, but its gradient is not. Look for "
-        "sqrt, abs or a norm at zero, or NaN in the unused branch of a jnp.where; or use a kernel "
-        "that needs no gradient, such as RandomWalk()."
+        f"sqrt, abs or a norm at zero, or NaN in the unused branch of a jnp.where{hint}."
     )

@@ -1,1 +1,6 @@
-"""Modes of a log-density, and its curvature there."""
+"""Estimates by optimisation: maximum likelihood, posterior modes and normal approximations."""
+
+from .fitting import mle, posterior_mode
+from .ratio import likelihood_ratio_test
+
+__all__ = ["likelihood_ratio_test", "mle", "posterior_mode"]

@@ -1,0 +1,243 @@
+"""The result of `mle` and of `posterior_mode`."""
+
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ppl.errors import ModelError, TracingError, check_choice, check_level
+from ppl.execution.compiling import call
+from ppl.execution.options import float_dtype, tracing
+from ppl.execution.program import lift
+from ppl.modeling.target import Params, Target
+from ppl.variates import stream
+
+from ..resampling.nesting import namespace, with_error
+from ..results import Part, Table, element_names, rounded
+from .ascent import Peak
+from .attached import Attached
+from .profile import Profile
+from .surface import Quantity, Surface, linearised
+
+_linearised_in_trace = jax.jit(linearised)
+
+
+def _at(surface: Surface, vector: Array) -> tuple[Params, Array]:
+    return surface.target.constrain(vector)[0], surface(vector)
+
+
+def _norm(changes: Any) -> Any:
+    return namespace().sqrt((changes**2).sum(axis=0))
+
+
+class Optimum(Attached):
+    """`fit[name]` is the estimate of a parameter or a record.
+
+    Attributes:
+        se: Their standard errors by name, from the curvature. NaN unless `converged`.
+        covariance: Of the parameters' elements, in the order of the printed table.
+        converged: Whether this is a maximum inside the supports, with a regular curvature.
+        log_density: The log of what was maximised, at the estimates.
+
+    In traced code the figures are JAX arrays, the estimates too are NaN unless `converged`, and
+    there are no `problems`.
+    """
+
+    _kind, _title, _priors = "posterior_mode", "Posterior mode: log-density", True
+    _saved: Any = (
+        *("_values", "_parameters", "se", "covariance", "converged", "log_density"),
+        *("_vector", "_factor", "_stationary", "seed"),
+    )
+
+    def __init__(self, target: Target, peak: Peak, seed: Any) -> None:
+        xp = namespace()
+        self._attach(target)
+        self.seed, self.problems, self._parameters = seed, [], list(target.free)
+        self.converged, self._stationary, self.log_density = peak.regular, peak.level, peak.height
+        self._vector = peak.vector
+        self._factor = None if peak.factor is None else xp.where(peak.regular, peak.factor, xp.nan)
+        if tracing():
+            self.log_density = jnp.where(peak.regular, peak.height, jnp.nan)
+        else:
+            self.converged, self._stationary = bool(peak.regular), bool(peak.level)
+            self.log_density = float(peak.height)
+        names = (*target.free, *target.layout.records)
+        values, changes = self._linearised(Quantity(names=names))
+        self._values = dict(zip(names, values, strict=True))
+        self.se = dict(zip(names, map(_norm, changes), strict=True))
+        spread = xp.hstack([x.reshape(len(x), -1) for x in changes[: len(target.free)]])
+        self.covariance = None if peak.factor is None else spread.T @ spread
+
+    def _surface(self, use: str) -> Surface:
+        return Surface(self._model(use), self._priors)
+
+    def _linearised(self, quantity: Quantity, use: str = "") -> tuple[Any, Any]:
+        arguments = self._surface(use), quantity, self._vector, self._factor
+        if tracing():
+            found = _linearised_in_trace(*arguments)
+            return jax.tree.map(lambda x: jnp.where(self.converged, x, jnp.nan), found)
+        values, changes = call(linearised, *_in_precision(arguments), style="brief")
+        changes = jax.tree.map(lambda x: np.where(self.converged, x, np.nan), changes)
+        return jax.tree.map(lambda x: np.array(x)[()], values), changes
+
+    def _asdict(self) -> Params:
+        """The fit as the value of a statistic."""
+        return {name: namespace().where(self.converged, self[name], np.nan) for name in self}
+
+    def _lift(self, f: Callable[[Any], Any], use: str) -> Quantity:
+        def numbers(point: Any) -> Any:
+            if (value := f(point)) is None:
+                raise ModelError(f"The function given to {use} returned None. Return a number.")
+            return jax.tree.map(
+                lambda x: jnp.asarray(x, float), value, is_leaf=lambda x: not isinstance(x, dict)
+            )
+
+        target = self._model(use)
+        point = target.pack(target.example())
+        return Quantity(lift(numbers, point, what=f"The function given to {use}"))
+
+    def delta(self, f: Callable[[Any], Any]) -> Any:
+        """`f` of the estimates, with its standard error by the delta method as `.se`.
+
+        `f` takes what the log-density takes, and returns a number, an array or a dict of them.
+        """
+        if not callable(f):
+            raise ModelError(f"delta needs a function of the parameters, got {f!r}.")
+        with self._scope():
+            values, changes = self._linearised(self._lift(f, "delta"))
+            return jax.tree.map(lambda x, change: with_error(x, _norm(change)), values, changes)
+
+    def interval(
+        self, of: str | Callable[[Any], Any], level: float = 0.95, method: str = "profile"
+    ) -> tuple[Any, Any]:
+        """A confidence interval for each element, as `(low, high)`.
+
+        Args:
+            of: The name of a parameter or record, or a function as for `delta`.
+            method: "profile" holds the values that a likelihood-ratio test would not reject.
+                "normal" is the estimate plus or minus a multiple of its standard error.
+        """
+        check_choice("method", method, ("profile", "normal"))
+        z = NormalDist().inv_cdf((1 + check_level(level)) / 2)
+        if not callable(of) and not isinstance(of, str):
+            raise ValueError(
+                f"interval needs a name or a function first, as in "
+                f"interval({self._parameters[0]!r}); got {of!r}."
+            )
+        with self._scope():
+            if isinstance(of, str):
+                values, errors = self[of], self.se[of]
+                # One compiled program serves all the parameters.
+                names = tuple(self._parameters) if of in self._parameters else (of,)
+                quantity = Quantity(names=names)
+                first = sum(np.size(self[name]) for name in names[: names.index(of)])
+            else:
+                quantity, first = self._lift(of, "interval"), 0
+                values, changes = self._linearised(quantity)
+                errors = jax.tree.map(_norm, changes)
+            if method == "profile":
+                return self._profile(quantity, first, values, errors, z)
+            low, high = (jax.tree.map(lambda x, e, k=k: x + k * e, values, errors) for k in (-z, z))
+            return low, high
+
+    def _profile(self, quantity: Quantity, first: int, values: Any, errors: Any, z: float) -> Any:
+        if tracing():
+            raise TracingError("A profile interval cannot be traced. Pass method='normal'.")
+        surface = self._surface("A profile interval")
+        profile = Profile(surface, quantity, self._vector, self.log_density, self.converged)
+        leaves, structure = jax.tree.flatten(values)
+        centres, widths = (
+            np.hstack([np.ravel(x) for x in jax.tree.leaves(tree)]) for tree in (values, errors)
+        )
+        steps = np.where(widths > 0, z * widths, 0.1 * np.maximum(np.abs(centres), 1))
+        ends = np.full((2, len(centres)), np.nan)
+        for i in np.flatnonzero(np.isfinite(centres) & self._stationary):
+            ends[:, i] = [profile.end(first + i, centres[i], k * steps[i], z) for k in (-1, 1)]
+        if profile.overtopped:
+            self._report(
+                f"The profile found a higher {surface.noun} than the fit did, so the fit is not "
+                "at the global maximum and the interval is wrong. Fit again with more restarts."
+            )
+        if profile.inexact:
+            self._report(
+                "The maximisation failed at an end of the profile interval, which may be too "
+                f"short. Look for a kink in the {surface.noun}, or for bounds that are undeclared."
+            )
+        parts = np.split(ends, np.cumsum([np.size(x) for x in leaves])[:-1], axis=1)
+        shaped = [part.reshape(2, *np.shape(x)) for part, x in zip(parts, leaves, strict=True)]
+        return tuple(structure.unflatten([x[side] for x in shaped]) for side in (0, 1))
+
+    def _evaluate(self, vector: Any) -> tuple[Params, Any]:
+        with self._scope():
+            return call(_at, *_in_precision((self._surface(""), vector)), style="brief")
+
+    def _starts(self, count: int, seed: Any) -> list[Params]:
+        """Points within about a standard error of the estimates, or else the estimates."""
+        starts = [self._params() for _ in range(count)]
+        if self._target is not None and self.converged and self._factor is not None:
+            rng = np.random.default_rng(np.asarray(stream.key_words(stream.resolve_seed(seed))))
+            for i, z in enumerate(rng.normal(size=(count, len(self._vector)))):
+                # Near a boundary, one standard error can span many orders of magnitude.
+                for share in (1, 0.1, 0.01):
+                    params, height = self._evaluate(self._vector + share * self._factor @ z)
+                    if self.log_density - height < 2 + z @ z:
+                        starts[i] = params
+                        break
+        return starts
+
+    def _restore(self, state: dict[str, Any], model: Any) -> None:
+        super()._restore(state, model)
+        if model is not None and self._stationary:
+            height = self._evaluate(self._vector)[1]
+            if not abs(height - self.log_density) < 1e-3 + 1e-5 * abs(height):
+                raise ModelError(
+                    f"At the estimates, the model gives a log-density of {height:.6g} where the "
+                    f"fit had {self.log_density:.6g}. Pass the model and data that were fitted."
+                )
+
+    def _describe(self) -> list[Part]:
+        rows = [
+            [label, rounded(value, error, 3), rounded(error, error, 3)]
+            for name in self
+            for label, value, error in zip(
+                element_names(name, np.shape(self[name])),
+                np.ravel(self[name]),
+                np.ravel(self.se[name]),
+                strict=True,
+            )
+        ]
+        heading = f"{self._title} {self.log_density:.4f}" + ", not converged" * (not self.converged)
+        return [heading, Table(["", "estimate", "se"], rows)]
+
+
+class Likelihood(Optimum):
+    """As `Optimum`, with `log_likelihood` for the maximum."""
+
+    _kind, _title, _priors = "mle", "Maximum likelihood: log-likelihood", False
+    _saved = (*Optimum._saved, "_observations")
+
+    def __init__(self, target: Target, peak: Peak, seed: Any) -> None:
+        super().__init__(target, peak, seed)
+        self._observations = None if tracing() else _count_observations(target)
+
+    @property
+    def log_likelihood(self) -> Any:
+        return self.log_density
+
+
+def _count_observations(target: Target) -> int | None:
+    """None if there is a term that does not say how many it holds."""
+    layout, terms = target.layout, target.program.output["terms"]
+    if set(layout.terms) - {*layout.observed, *layout.parameters}:
+        return None
+    masks = {name: target.mask(name) for name in layout.observed}
+    return sum(int(terms[n].size if mask is None else mask.sum()) for n, mask in masks.items())
+
+
+def _in_precision(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A loaded result may have been fitted in the other precision."""
+    return tuple(x.astype(float_dtype()) if isinstance(x, np.ndarray) else x for x in arguments)

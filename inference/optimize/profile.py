@@ -1,0 +1,101 @@
+"""Profile-likelihood intervals, for any smooth function of the parameters.
+
+A stiff spring pulls the function towards a value, and the rest is maximised. Wherever that comes
+to rest is exactly a point of the profile, so the constraint itself never has to be solved.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ppl.execution.compiling import call
+from ppl.execution.loops import pytree
+from ppl.execution.options import float_dtype, int_dtype
+
+from .ascent import ascend, slack
+from .search import STEPS
+from .surface import Quantity, Surface
+
+GIVE = 0.02  # the spring's width, as a share of its distance from the estimate
+WIDENINGS = 14  # each triples the distance; an end beyond them all is infinite
+
+
+@pytree
+class _Pulled:
+    surface: Surface
+    quantity: Quantity
+    element: Any
+    spring: Any  # its centre and width
+
+    @property
+    def footprint(self) -> int:
+        return self.surface.footprint
+
+    def value(self, vector: Array) -> Array:
+        leaves = jax.tree.leaves(self.quantity(self.surface.target, vector))
+        return jnp.concatenate([x.ravel() for x in leaves])[self.element]
+
+    def cost(self, vector: Array) -> Array:
+        return ((self.value(vector) - self.spring[0]) / self.spring[1]) ** 2 / 2
+
+    def __call__(self, vector: Array) -> Array:
+        return self.surface(vector) - self.cost(vector)
+
+
+def _rest(pulled: _Pulled, vector: Array) -> tuple[Array, ...]:
+    peak = ascend(pulled, vector, STEPS)
+    height = peak.height + pulled.cost(peak.vector)
+    return peak.height, peak.vector, height, pulled.value(peak.vector), peak.level
+
+
+class Profile:
+    """Finds the ends of intervals around one maximum, and notes what makes them doubtful."""
+
+    def __init__(
+        self, surface: Surface, quantity: Quantity, vector: Any, height: float, regular: bool
+    ) -> None:
+        self._surface, self._quantity = surface, quantity
+        self._vector, self._height, self._regular = vector, height, regular
+        self.overtopped = self.inexact = False
+
+    def _pull(self, element: int, estimate: float, distance: float, start: Any) -> tuple[Any, ...]:
+        spring = np.array([estimate + distance, GIVE * distance], float_dtype())
+        pulled = _Pulled(self._surface, self._quantity, np.asarray(element, int_dtype()), spring)
+        # Far out on a plateau there is no gradient to follow, so also try nearer and farther.
+        scales = (1,) if self._regular else (1, 0, 0.1, 3)
+        rests = [call(_rest, pulled, (scale * start).astype(float_dtype())) for scale in scales]
+        _, vector, height, value, level = max(rests, key=lambda r: np.nan_to_num(r[0], nan=-np.inf))
+        self.overtopped |= bool(height > self._height + 1000 * slack(self._height))
+        fall = self._height - height if np.isfinite(height) else np.inf
+        return vector, math.sqrt(2 * min(max(fall, 0), 1e6)), float(value), bool(level)
+
+    def end(self, element: int, estimate: float, step: float, z: float) -> float:
+        """Where the height has fallen by z**2 / 2, in the direction of `step`."""
+        from scipy.optimize import brentq
+
+        start, inside, known = self._vector, 0.0, {0.0: (0.0, estimate, True)}
+
+        def excess(times: float) -> float:
+            nonlocal start
+            if times not in known:
+                vector, root, value, level = self._pull(element, estimate, times * step, start)
+                known[times], start = (root, value, level), vector if root < z else start
+            return float(known[times][0] - z)
+
+        for outside in 3.0 ** np.arange(WIDENINGS):
+            if excess(outside) >= 0:
+                break
+            if (reached := known[outside][1] - estimate) / (outside * step) < 0.9:
+                self.inexact |= not known[outside][2]
+                return float(estimate + reached)  # the edge of the values that it can take
+            inside = outside
+        else:
+            return math.copysign(math.inf, step)
+        precision = 10 * np.finfo(float_dtype()).eps ** 0.6
+        times = brentq(excess, inside, outside, xtol=1e-30, rtol=precision, disp=False)
+        self.inexact |= abs(excess(times)) > 0.01 or not known[times][2]
+        return float(known[times][1])

@@ -1,0 +1,232 @@
+"""Climb from several starts at once, and choose among the peaks."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ppl.errors import ModelError, check_count
+from ppl.execution.compiling import call
+from ppl.execution.executor import CPU_CHUNK_BYTES, map_rows
+from ppl.execution.loops import pytree
+from ppl.execution.options import float_dtype, int_dtype, tracing
+from ppl.execution.program import Program, lift
+from ppl.modeling.bare import as_model, as_params
+from ppl.modeling.target import Params
+from ppl.variates import stream
+
+from ..resampling.nesting import namespace
+from ..starts import candidate, explain_failure, first_that_works
+from .ascent import MOST_CURVED, Peak, ascend, slack
+from .attached import Attached
+from .surface import Surface
+
+RESTARTS, STEPS = 7, 1000
+LANES = 4  # climbs under one vmap on a CPU, where each waits for the slowest
+
+
+def _start(surface: Surface, given: Params, key: Array, number: Array) -> tuple[Array, Array]:
+    """Start 0 is the given values, and the origin for the rest. Others are scattered about it."""
+    target, key = surface.target, stream.child(key, number)
+
+    def attempt(n: Array) -> tuple[Array, Array]:
+        # A regression is finite at the origin, however large its predictors.
+        reach = ((number > 0) | (n > 0)) * 1.0
+        vector = candidate(target, given, key, n, (number > 0) * 1.0, reach)[1]
+        height, gradient = jax.value_and_grad(surface)(vector)
+        return vector, jnp.isfinite(height) & jnp.isfinite(vector + gradient).all()
+
+    return first_that_works(attempt)
+
+
+def _seeded_start(surface: Surface, given: Params, words: Array, number: Array) -> Any:
+    return _start(surface, given, stream.as_key(words), number)
+
+
+@pytree
+class _Pinned:
+    """A surface with some coordinates held where they are in `anchor`."""
+
+    surface: Surface
+    anchor: Array
+    pinned: Array
+
+    @property
+    def footprint(self) -> int:
+        return self.surface.footprint
+
+    def __call__(self, vector: Array) -> Array:
+        spring = jnp.sum(jnp.where(self.pinned, vector - self.anchor, 0) ** 2) / 2
+        return self.surface(jnp.where(self.pinned, self.anchor, vector)) - spring
+
+
+def _climb(surface: Surface, steps: Array, row: tuple[Array, Array, Array], _: Array) -> Peak:
+    vector, pinned, real = row  # rows of padding take no steps
+    return ascend(_Pinned(surface, vector, pinned), vector, jnp.where(real, steps, 0))
+
+
+def _approach(program: Program, surface: Surface, steps: Array, vector: Array, _: Any) -> Array:
+    return program(surface, steps, vector)
+
+
+def check_optimizer(optimizer: Any) -> None:
+    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
+        raise ValueError(
+            f"optimizer must be an Optax optimiser, such as optax.adam(0.1); got {optimizer!r}."
+        )
+
+
+def _follow(optimizer: Any) -> Callable[[Surface, Array, Array], Array]:
+    """The function that runs a user's optimiser, and returns the highest point on its way."""
+    import optax
+
+    check_optimizer(optimizer)
+    solver = optax.with_extra_args_support(optimizer)
+
+    def run(surface: Surface, steps: Array, start: Array) -> Array:
+        def loss(vector: Array) -> Array:
+            return -surface(vector)
+
+        def step(carry: Any) -> Any:
+            count, vector, state, best, least = carry
+            value, gradient = jax.value_and_grad(loss)(vector)
+            update, state = solver.update(
+                gradient, state, vector, value=value, grad=gradient, value_fn=loss
+            )
+            finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+            better = finite & (value < least)
+            best, least = jnp.where(better, vector, best), jnp.where(better, value, least)
+            count = jnp.where(finite & jnp.any(update != 0), count, steps) + 1
+            return count, vector + update, state, best, least
+
+        carry = (jnp.zeros_like(steps), start, solver.init(start), start, jnp.full((), jnp.inf))
+        return lax.while_loop(lambda carry: carry[0] <= steps, step, carry)[3]
+
+    return run
+
+
+def highest(peaks: Peak) -> Any:
+    """The number of the best peak. Of those that tie, it is the first that is regular.
+
+    A level point is preferred to any other, since a spike of infinite height is no estimate.
+    """
+    xp = namespace()
+    usable = xp.isfinite(peaks.height) & (peaks.level | ~peaks.level.any())
+    heights = xp.where(usable, peaks.height, -xp.inf)
+    tied = heights >= heights.max() - 20 * slack(heights.max())
+    return xp.argmax(tied * (1 + peaks.regular))
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """A surface, and where and how to climb it."""
+
+    surface: Surface
+    given: list[Params]
+    restarts: int
+    steps: Any
+    optimizer: Program | None
+    seed: Any
+
+    def starts(self) -> np.ndarray:
+        words, vectors = np.asarray(stream.key_words(self.seed)), []
+        for given, number in _plan(self.given, self.restarts):
+            count = np.asarray(number, int_dtype())
+            vector, works = call(_seeded_start, self.surface, given, words, count, style="brief")
+            if works:
+                vectors.append(vector)
+            elif not number:
+                explain_failure(self.surface.target, given, words, self.surface.terms, hint="")
+        return np.stack(vectors)
+
+    def climb(self, vectors: np.ndarray, pinned: Any = False) -> Peak:
+        """The peak above each vector, with the `pinned` coordinates held."""
+        rows = (
+            vectors.astype(float_dtype()),
+            np.broadcast_to(pinned, vectors.shape),
+            np.ones(len(vectors), bool),
+        )
+        return self._map(_climb, (self.surface, self.steps), rows)
+
+    def peaks(self) -> Peak:
+        """The peak above each start."""
+        vectors = self.starts()
+        if self.optimizer is not None:
+            vectors = self._map(_approach, (self.optimizer, self.surface, self.steps), vectors)
+        return self.climb(vectors)
+
+    def _map(self, function: Callable[..., Any], args: tuple[Any, ...], rows: Any) -> Any:
+        size = self.surface.target.size
+        cost = 8 * self.surface.footprint + 64 * size * (size if size <= MOST_CURVED else 4)
+        cost = max(cost, CPU_CHUNK_BYTES // LANES)
+        return map_rows(function, args, rows, item_bytes=cost, label="starts")
+
+    def traced(self) -> Peak:
+        """The best peak, within the caller's trace."""
+        key = stream.as_key(self.seed)
+        return _traced(self.surface, self.given, key, self.steps, self.optimizer, self.restarts)
+
+
+def _plan(given: list[Params], restarts: int) -> list[tuple[Params, int]]:
+    return [(start, 0) for start in given] + [(given[0], n + 1) for n in range(restarts)]
+
+
+# Under jit, a statistic that is traced on every call of `bootstrap` traces the solver only once.
+@jax.jit(static_argnames="restarts")
+def _traced(
+    surface: Surface, given: list[Params], key: Array, steps: Array, optimizer: Any, restarts: int
+) -> Peak:
+    def climb(given: Params, number: Array) -> Peak:
+        vector = _start(surface, given, key, number)[0]
+        vector = vector if optimizer is None else optimizer(surface, steps, vector)
+        return ascend(surface, vector, steps)
+
+    points, numbers = zip(*_plan(given, restarts), strict=True)
+    if len(points) == 1:
+        return climb(points[0], jnp.zeros((), int))
+    peaks = jax.vmap(climb)(jax.tree.map(lambda *x: jnp.stack(x), *points), jnp.array(numbers))
+    best = highest(peaks)
+    return jax.tree.map(lambda x: x[best], peaks)
+
+
+def prepare(
+    method: str,
+    target: Any,
+    init: Any,
+    seed: Any,
+    starts: Sequence[Any] | None = None,
+    restarts: int | None = None,
+    optimizer: Any = None,
+    steps: int = STEPS,
+    **kind: bool,
+) -> Search:
+    """Check the arguments of `method`, and trace its target. `kind` is as for `Surface`."""
+    if starts is None:
+        points = {"init": init._point() if isinstance(init, Attached) else init}
+    elif init is not None:
+        raise ValueError("Pass init (one start) or starts (a list of them), not both.")
+    elif not hasattr(starts, "__len__") or isinstance(starts, dict | str) or not len(starts):
+        raise ValueError(
+            f"starts must be a list of starts, got {starts!r}. For random ones, pass restarts=20."
+        )
+    else:
+        points = {f"starts[{i}]": start for i, start in enumerate(starts)}
+    model = as_model(target, next(iter(points.values())), integers=False)
+    surface = Surface(traced := model._trace(), **kind)
+    surface.check(method)
+    given = [{} if x is None else as_params(model, traced, x, at) for at, x in points.items()]
+    if any(start.keys() != given[0].keys() for start in given):
+        raise ModelError("Every one of the starts must give the same names.")
+    if restarts is None:
+        restarts = 0 if tracing() or given[0] else RESTARTS
+    # Starts need not differ between the calls of a trace, and a fresh seed could not be recorded.
+    seed = 0 if seed is None and tracing() else stream.resolve_seed(seed)
+    limit = np.asarray(check_count("steps", steps), int_dtype())
+    if optimizer is not None:
+        vector = np.zeros(traced.size, float_dtype())
+        optimizer = lift(_follow(optimizer), surface, limit, vector, what="The optimizer")
+    return Search(surface, given, check_count("restarts", restarts, 0), limit, optimizer, seed)

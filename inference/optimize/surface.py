@@ -1,0 +1,113 @@
+"""The functions of an unconstrained vector that are maximised, and the quantities read off them."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ppl.errors import ModelError, quoted
+from ppl.execution.loops import pytree, static
+from ppl.execution.program import Program
+from ppl.modeling.target import Target
+
+BATCH_BYTES, WIDEST = 2**25, 32
+
+
+class Height(Protocol):
+    """A pytree that gives one number for a vector, and says how many bytes that takes."""
+
+    def __call__(self, vector: Array) -> Array: ...
+
+    @property
+    def footprint(self) -> int: ...
+
+
+@pytree
+class Surface:
+    """A target's log-density: with or without its priors, and with or without the Jacobian."""
+
+    target: Target
+    priors: bool = static(default=True)
+    jacobian: bool = static(default=False)
+
+    @property
+    def terms(self) -> list[str]:
+        layout = self.target.layout
+        return [name for name in layout.terms if self.priors or name not in layout.parameters]
+
+    @property
+    def noun(self) -> str:
+        return "posterior density" if self.priors else "likelihood"
+
+    @property
+    def footprint(self) -> int:
+        return self.target.program.footprint
+
+    def __call__(self, vector: Array) -> Array:
+        target = self.target
+        if self.jacobian:
+            return target.vector_log_density(vector)
+        params, log_jacobian = target.constrain(vector)
+        total = sum(map(jnp.sum, target.terms(params, self.terms).values()), jnp.zeros(()))
+        if any(target.depends("supports", name) for name in target.free):  # bounds can cross
+            return jnp.where(log_jacobian == -jnp.inf, -jnp.inf, total)
+        return total
+
+    def check(self, method: str) -> None:
+        """Refuse a target that `method` cannot climb."""
+        target, layout = self.target, self.target.layout
+        if target.discrete:
+            raise ModelError(
+                f"{method} follows gradients, and {quoted(target.discrete)} takes whole numbers. "
+                "Sum it out, as dist.Mixture does, or use sample."
+            )
+        if not target.size:
+            raise ModelError(f"{method} has nothing to fit: {quoted(target.free)} cannot vary.")
+        if not self.priors and not self.terms:
+            raise ModelError(
+                "mle leaves out the priors, and the model has no other term. Add the data with "
+                "m.observe, or use posterior_mode."
+            )
+        imputed = [name for name in layout.observed if f"{name}_missing" in target.free]
+        if imputed and not self.priors:
+            raise ModelError(
+                f"mle would fit the imputed values of {quoted(imputed)} as if they were "
+                "parameters, which biases the rest. Leave those rows out with mask=."
+            )
+
+
+@pytree
+class Quantity:
+    """What a user asks about: a function of the point, or else the named parameters and records."""
+
+    program: Program | None = None
+    names: tuple[str, ...] = static(default=())
+
+    def __call__(self, target: Target, vector: Array) -> Any:
+        params = target.constrain(vector)[0]
+        if self.program is not None:
+            return self.program(target.pack(params))
+        values = params | target.records(params)
+        return [values[name].astype(float) for name in self.names]
+
+
+def each(function: Callable[[Array], Any], rows: Array, footprint: int) -> Any:
+    """Map over rows, as many at once as fit a modest memory, tracing `function` only once."""
+    chunks = -(-len(rows) // max(1, min(WIDEST, BATCH_BYTES // max(1, footprint))))
+    if chunks == 1:
+        return jax.vmap(function)(rows)
+    padded = jnp.pad(rows, ((0, -len(rows) % chunks), (0, 0))).reshape(chunks, -1, rows.shape[1])
+    return jax.tree.map(
+        lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[: len(rows)],
+        lax.map(jax.vmap(function), padded),
+    )
+
+
+def linearised(surface: Surface, quantity: Quantity, vector: Array, factor: Any) -> tuple[Any, Any]:
+    """A quantity, and along a new first axis its change over each column of `factor`."""
+    value, change = jax.linearize(lambda v: quantity(surface.target, v), vector)
+    if factor is None:
+        return value, jax.tree.map(lambda x: jnp.full((1, *x.shape), jnp.nan), value)
+    return value, each(change, factor.T, surface.footprint)

@@ -1,0 +1,180 @@
+"""Say in words why a climb did not end at a regular maximum.
+
+Each doubtful coordinate is moved a long way to either side and held there, while the others are
+fitted again. Where the height then stays, rises or falls tells the cases apart.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ppl.errors import brief, quoted
+from ppl.execution.compiling import call
+from ppl.execution.options import float_dtype
+from ppl.modeling.target import Params, Target
+from ppl.supports import Support
+from ppl.supports.scalars import Interval
+
+from ..results import element_names, some
+from .ascent import MOST_CURVED, Peak, slack
+from .search import Search
+
+MOST_PROBED = 12
+
+_WORDS = {
+    "rising": (
+        "No maximum was found: the {noun} was still rising at {values}. It may have none, as when "
+        "a scale can shrink to zero around one observation. If it should have one, pass a better "
+        "init, or more steps or restarts."
+    ),
+    "boundary": (
+        "The {noun} is highest on the boundary of the support of {names}, where standard errors "
+        "do not apply. Use the profile interval, or a model with that value fixed."
+    ),
+    "diverging": (
+        "The {noun} has no maximum: it keeps rising, towards a limit, as {names} moves off to "
+        "infinity, so the estimates are arbitrary. In a logistic, probit or count regression "
+        "this is separation: the predictors fit some outcomes perfectly. Drop or merge those "
+        "predictors, add a proper prior and use posterior_mode, or use the profile interval."
+    ),
+    "ridge": (
+        "The information matrix is singular: {names} can change with no loss of {noun}, so the "
+        "estimates are not unique and have no standard errors. Look for collinear predictors or "
+        "a redundant parameter, and centre any predictor that lies very far from zero."
+    ),
+    "rough": (
+        "The {noun} is not quadratic around {values}: there is a kink, a singular information "
+        "matrix, or a boundary beyond which it is not finite. So there are no standard errors, "
+        "and the search may have stopped short. Declare any bounds in the supports, or use sample."
+    ),
+}
+
+
+def _params(target: Target, vector: Any) -> Params:
+    return target.constrain(vector)[0]
+
+
+def _is_free(support: Support) -> bool:
+    return isinstance(support, Interval) and support.low is None and support.high is None
+
+
+def _coordinates(target: Target) -> Iterator[tuple[str, str]]:
+    """For each coordinate, its parameter and its label."""
+    for name in target.free:
+        support = target.outline(name)
+        for label in element_names(name, support.free_shape):
+            yield name, label if isinstance(support, Interval) else name
+
+
+class _Probe:
+    def __init__(self, search: Search, peak: Peak) -> None:
+        self.search, self.peak, self.target = search, peak, search.surface.target
+        self.tolerance = max(1e-4, 5 * slack(peak.height))
+        self.errors = np.linalg.norm(peak.factor, axis=1)
+
+    def falls(self, vectors: Any, pinned: Any) -> tuple[Any, Any]:
+        """How much lower the best point is from each start, and those points."""
+        found = self.search.climb(np.array(vectors), pinned)
+        return np.where(np.isnan(found.height), np.inf, self.peak.height - found.height), found[0]
+
+    def kind(self, j: int, name: str) -> str | None:
+        """What is wrong with coordinate `j`, which belongs to the parameter `name`."""
+        vector, factor, support = self.peak.vector, self.peak.factor, self.target.outline(name)
+        size, free, unit = abs(vector[j]), _is_free(support), np.arange(len(vector)) == j
+        step = 0.999 * max(size, min(self.errors[j], 1) if free else 10)
+        along = np.where(unit, 1, np.nan_to_num(factor @ factor[j] / self.errors[j] ** 2))
+        moves = [side * step * way for side in (-1, 1) for way in (unit, along)]
+        falls, ends = self.falls(vector + moves, unit)
+        best = falls.reshape(2, 2).argmin(axis=1) + np.array([0, 2])
+        flat = falls[best] < self.tolerance
+        if falls.min() < -100 * self.tolerance:
+            return "rising"
+        if not flat.any():  # which is also so where a climb has run into the limits of the numbers
+            eps = np.finfo(float_dtype()).eps
+            return "rising" if size > (1 / eps if free else -0.7 * np.log(eps)) else None
+        if flat.all():
+            return "ridge"
+        side = int(flat.argmax())
+        if free:
+            return "diverging" if (vector[j] > 0) == side else "ridge"
+        here, *sides = (own_scale(self.target, v)[name] for v in (vector, *ends[best]))
+        travel = [np.abs(x - here).max() for x in sides]
+        if not travel[side] < travel[1 - side]:
+            return "diverging"
+        alone = self.falls([vector + moves[2 * side]], True)[0][0] < self.tolerance
+        return "boundary" if alone or not isinstance(support, Interval) else "ridge"
+
+    def scales_up(self) -> bool:
+        """Whether the whole vector can grow but not shrink, as under complete separation."""
+        grown, shrunk = self.falls(np.outer([2, 1e-3], self.peak.vector), True)[0]
+        return bool(grown < self.tolerance < shrunk)
+
+
+def own_scale(target: Target, vector: Any) -> Params:
+    params = call(_params, target, vector.astype(float_dtype()), style="brief")
+    return {name: params[name] for name in target.free}
+
+
+@np.errstate(all="ignore")
+def diagnose(search: Search, peak: Peak) -> Iterator[str]:
+    """The problems of a peak that is not regular, or whose curvature was not measured."""
+    surface, target = search.surface, search.surface.target
+    read = set[str]().union(*(target.depends("terms", term) for term in surface.terms))
+    read = read.union(*(target.depends("supports", name) for name in read))
+    if not surface.priors and (unused := [name for name in target.free if name not in read]):
+        yield (
+            f"The likelihood does not depend on {quoted(unused)}, so the information matrix is "
+            "singular. mle leaves out every m.sample term, those of latent variables included: "
+            "integrate them out, or use sample."
+        )
+        return
+    found: dict[str, list[str]] = {}
+    if not peak.settled:
+        found["rising"] = []
+    elif peak.factor is None:
+        yield (
+            f"With more than {MOST_CURVED:,} parameters the curvature is not measured, so there "
+            "are no standard errors, and no check that this is a maximum. Use variational or "
+            "sample for the uncertainty."
+        )
+    else:
+        found = _classify(_Probe(search, peak))
+    for kind, labels in found.items():
+        values, names = brief(own_scale(target, peak.vector)), some(list(dict.fromkeys(labels)))
+        yield _WORDS[kind].format(noun=surface.noun, names=names, values=values)
+
+
+def _classify(probe: _Probe) -> dict[str, list[str]]:
+    """The labels of the coordinates that show each kind of trouble."""
+    coordinates, vector = list(_coordinates(probe.target)), probe.peak.vector
+    doubt = probe.errors / np.maximum(np.abs(vector), 1)
+    found: dict[str, list[str]] = {}
+    for j in sorted(np.argsort(-doubt)[:MOST_PROBED]):
+        if kind := probe.kind(j, coordinates[j][0]):
+            found.setdefault(kind, []).append(coordinates[j][1])
+    if "rising" in found:
+        return {"rising": []}
+    if not found.keys() & {"boundary", "diverging"} and probe.scales_up():
+        return {"diverging": list(probe.target.free)}
+    if "diverging" in found:  # far out, the other coordinates have room to move as well
+        found.pop("ridge", None)
+    return found or {"rough": []}
+
+
+def rivals(search: Search, peaks: Peak, best: Peak) -> Iterator[str]:
+    """The problem, if any, that the other starts show with a regular maximum."""
+    noun, margin = search.surface.noun, 100 * slack(best.height)
+    if np.any(peaks.height > best.height + margin):
+        other = own_scale(search.surface.target, peaks.vector[np.nanargmax(peaks.height)])
+        yield (
+            f"This is only a local maximum: from another start, the {noun} rose higher without "
+            f"reaching one, at {brief(other)}. It may be unbounded there, as a mixture's is when "
+            "a scale shrinks to zero. Bound the parameter, or pass init to choose the maximum."
+        )
+    elif search.restarts and np.sum(peaks.height > best.height - margin) == 1:
+        if np.sum(peaks.regular) > 1:
+            yield (
+                f"The {noun} has several local maxima, and only one of {len(peaks.height)} starts "
+                "reached the highest, so a higher one may have been missed. Pass more restarts."
+            )
