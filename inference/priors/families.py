@@ -1,0 +1,199 @@
+"""The distributions that only conjugate analysis needs: one prior, and three predictives."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from ppl import dist
+from ppl.dist.family import Family
+from ppl.dist.incomplete import beta_tails
+from ppl.dist.logspace import Pair, from_smaller, log1mexp, log_add, log_sum, xlogy
+from ppl.dist.parameters import COUNT, POSITIVE, REAL, Rule
+from ppl.dist.special import log_beta, log_factorial, log_rising
+from ppl.supports import Counts, Interval, Support, integer, positive
+from ppl.supports.base import Shape
+from ppl.variates import stream
+
+_BLOCK, _MOST_TERMS = 64, 2**20
+_POSITIVES = Rule("a vector of positive numbers", lambda v: POSITIVE.holds(v).all(-1), "", 1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Box(Interval):
+    """Vectors with bounds on each element, which have one density between them."""
+
+    event_ndim: ClassVar[int] = 1
+
+    def contains(self, x: Any) -> Any:
+        return super().contains(x).all(axis=-1)
+
+
+class Compiled(Family):
+    """A pytree, like the families of `ppl.dist`, so that its methods compile once."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.__module__ == __name__:
+            jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+
+class NormalInverseGamma(Compiled):
+    """The pair (mean, variance) of a normal, as a vector of length 2.
+
+    The variance is InverseGamma(shape, scale), and given it the mean is normal about `loc` with
+    that variance over `count`: the number of observations that `loc` is worth.
+    """
+
+    def __init__(self, loc: Any, count: Any, shape: Any, scale: Any) -> None:
+        positives = {"count": count, "shape": shape, "scale": scale}
+        self._take(loc=(loc, REAL), **{name: (x, POSITIVE) for name, x in positives.items()})
+
+    @property
+    def event_shape(self) -> Shape:
+        return (2,)
+
+    @property
+    def _support(self) -> Support:
+        return Box((2,), np.array([-np.inf, 0.0]), None, True)
+
+    @property
+    def marginals(self) -> tuple[dist.StudentT, dist.InverseGamma]:
+        """The distributions of the mean and of the variance, each alone."""
+        spread = (self.scale / self.shape / self.count) ** 0.5
+        return (
+            dist.StudentT(2 * self.shape, self.loc, spread).expand(self.batch_shape),
+            dist.InverseGamma(self.shape, self.scale).expand(self.batch_shape),
+        )
+
+    def _inside(self, x: Array) -> Array:
+        return super()._inside(x) & (x[..., 1] > 0)
+
+    def _log_prob(self, x: Array) -> Array:
+        mean = dist.Normal(self.loc, jnp.sqrt(x[..., 1] / self.count))
+        return mean.log_prob(x[..., 0]) + self.marginals[1].log_prob(x[..., 1])
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        variance = self.marginals[1].expand(shape).sample(stream.child(key, 0))
+        spread = jnp.sqrt(variance) * lax.rsqrt(self.count)
+        return jnp.stack([self.loc + spread * stream.normal(key, shape), variance], axis=-1)
+
+    def _moments(self) -> Pair:
+        a, b = self.marginals
+        return jnp.stack([a.mean, b.mean], -1), jnp.stack([a.variance, b.variance], -1)
+
+
+class BetaPrime(Compiled):
+    """Gamma(a, rate), where the rate is Gamma(b, scale). For a = 1 it is Lomax's distribution."""
+
+    _support = positive()
+
+    def __init__(self, a: Any, b: Any, scale: Any) -> None:
+        self._take(a=(a, POSITIVE), b=(b, POSITIVE), scale=(scale, POSITIVE))
+
+    def _log_prob(self, x: Array) -> Array:
+        z, constant = x / self.scale, log_beta(self.a, self.b) + jnp.log(self.scale)
+        return xlogy(self.a - 1, z) - (self.a + self.b) * jnp.log1p(z) - constant
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        top = dist.Gamma(self.a).expand(shape).sample(stream.child(key, 0))
+        x = top / dist.Gamma(self.b, self.scale).expand(shape).sample(stream.child(key, 1))
+        return jnp.clip(x, np.finfo(x.dtype).tiny, np.finfo(x.dtype).max)
+
+    def _log_tails(self, x: Array) -> Pair:
+        log_odds = jnp.log(x) - jnp.log(self.scale)
+        return beta_tails(self.a, self.b, -log_add(0.0, -log_odds), -log_add(0.0, log_odds))
+
+    def _moments(self) -> Pair:
+        a, b = self.a, self.b
+        mean = jnp.where(b > 1, self.scale * a / (b - 1), jnp.inf)
+        return mean, jnp.where(b > 2, mean**2 * (a + b - 1) / (a * (b - 2)), jnp.inf)
+
+
+class BetaNegativeBinomial(Compiled):
+    """The failures before success number `n`, in trials that share a chance from Beta(a, b)."""
+
+    _support = integer(0, None)
+
+    def __init__(self, n: Any, a: Any, b: Any) -> None:
+        self._take(n=(n, POSITIVE), a=(a, POSITIVE), b=(b, POSITIVE))
+
+    def _log_mass(self, k: Array, a: Array) -> Array:
+        n, b = self.n, self.b
+        constant = log_rising(a, n) + log_rising(a, b) - gammaln(n) - gammaln(b) + gammaln(a)
+        return log_rising(k + 1, n - 1) - log_rising(b + k, a + n) + constant
+
+    def _log_prob(self, x: Array) -> Array:
+        return self._log_mass(x, self.a)
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        p = dist.Beta(self.a, self.b).expand(shape).sample(stream.child(key, 0))
+        return dist.NegativeBinomial(self.n, p).sample(stream.child(key, 1))
+
+    def _log_tails(self, x: Array) -> Pair:
+        # The masses fall too slowly to add up. But raising a by 1 lowers P(X >= c) by c / a times
+        # the mass at c, and those differences fall fast once c is past the first block.
+        a, c, x = self.a, x + 1 + _BLOCK, self._batched(x)
+        near = _series(lambda j: self._log_mass(x + 1 + j, a), x, _BLOCK)
+        far = _series(lambda j: self._log_mass(c, a + j) + jnp.log(c / (a + j)), x, jnp.inf)
+        upper = jnp.minimum(log_add(near, far), 0.0)
+        direct = (upper > np.log(0.5).item()) & (x < _MOST_TERMS)
+        lower = _series(lambda j: self._log_mass(x - j, a), x, jnp.where(direct, x + 1, 0))
+        return from_smaller(jnp.where(direct, lower, log1mexp(upper)), upper)
+
+    def _moments(self) -> Pair:
+        n, a, b = self.n, self.a, self.b
+        mean = jnp.where(a > 1, n * b / (a - 1), jnp.inf)
+        spread = (n + a - 1) * (b + a - 1) / ((a - 1) * (a - 2))
+        return mean, jnp.where(a > 2, mean * spread, jnp.inf)
+
+
+def _series(log_term: Callable[[Array], Array], like: Array, count: Any) -> Array:
+    """The log of the sum of the first `count` terms, which rise to one peak and then fall."""
+    offsets = jnp.arange(_BLOCK, dtype=float).reshape(-1, *(1,) * like.ndim)
+
+    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        start, total, _ = state
+        j = start + offsets
+        block = log_sum(jnp.where(j < count, log_term(j), -jnp.inf), 0)
+        return start + _BLOCK, log_add(total, block), jnp.any(block > total - 40)
+
+    first = jnp.zeros(()), jnp.full(like.shape, -jnp.inf, float), jnp.array(True)
+    return lax.while_loop(lambda state: state[2], add, first)[1]
+
+
+class DirichletMultinomial(Compiled):
+    """The counts of `n` draws that share probabilities from Dirichlet(concentration)."""
+
+    def __init__(self, n: Any, concentration: Any) -> None:
+        self._take(n=(n, COUNT), concentration=(concentration, _POSITIVES))
+
+    @property
+    def event_shape(self) -> Shape:
+        return self.concentration.shape[-1:]
+
+    @property
+    def _support(self) -> Support:
+        return Counts(self.event_shape, self.n)
+
+    def _interior(self) -> float:
+        return 0.0
+
+    def _log_prob(self, x: Array) -> Array:
+        each = log_rising(self.concentration, x) - log_factorial(x)
+        return each.sum(-1) + log_factorial(self.n) - log_rising(self.concentration.sum(-1), self.n)
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        p = dist.Dirichlet(self.concentration).expand(shape).sample(stream.child(key, 0))
+        return dist.Multinomial(self.n, p).sample(stream.child(key, 1))
+
+    def _moments(self) -> Pair:
+        n, total = self.n[..., None], self.concentration.sum(-1, keepdims=True)
+        p = self.concentration / total
+        return n * p, n * p * (1 - p) * (n + total) / (1 + total)
