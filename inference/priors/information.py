@@ -157,10 +157,10 @@ def _sum_rule(law: Distribution) -> tuple[Array, Array]:
     if known and (span := np.max(high - low)) < MOST_VALUES:
         x = low + _along_nodes(np.arange(span + 1), law)
         return x, jnp.exp(law.log_prob(x))
-    mean, variance = law.mean, law.variance
-    # The last term reaches along the exponential tail of an overdispersed count.
-    reach = 40 * (jnp.sqrt(variance) + variance / (mean - low + 1)) + 10
-    low, high = jnp.maximum(low, jnp.floor(mean - reach)), jnp.minimum(high, jnp.ceil(mean + reach))
+    mean, sd = law.mean, jnp.sqrt(law.variance)
+    tail = sd**2 / (mean - low + 1)  # the length of an overdispersed count's exponential tail
+    low = jnp.maximum(low, jnp.floor(mean - 14 * sd - 10))
+    high = jnp.minimum(high, jnp.ceil(mean + 40 * (sd + tail) + 10))
     # This nears, from above, the growth at which the last value is `high`.
     span, last = high - low + 1, MOST_VALUES - 1
     growth = lax.fori_loop(0, 8, lambda _, g: jnp.arcsinh(g * span) / last, jnp.ones_like(span))
