@@ -107,10 +107,10 @@ def _lbfgs(
     margin = 0.0 if factor is None else slack(height)
 
     def step(carry: Any) -> Any:
-        z, state, value, gradient, count, _ = carry
-        update, state = solver.update(
-            gradient, state, z, value=value + margin, grad=gradient, value_fn=loss
-        )
+        z, state, value, gradient, count, go = carry
+        # Under `vmap` a climb that has stopped still takes steps, which must not hold up the rest.
+        gradient, bar = jnp.where(go, gradient, 0), jnp.where(go, value + margin, jnp.inf)
+        update, state = solver.update(gradient, state, z, value=bar, grad=gradient, value_fn=loss)
         after, steepness = state[-1].value, jnp.linalg.norm(state[-1].grad)
         taken = (after <= value + margin) & jnp.isfinite(state[-1].grad).all()
         gaining = (after < value - margin) | (steepness < jnp.linalg.norm(gradient) / 2)
@@ -130,7 +130,7 @@ def _round(surface: Height, at: _Round) -> _Round:
         factor, signs, most = None, jnp.zeros_like(slope), at.left
     else:
         height, factor, slope, signs = _survey(surface, at)
-        most = jnp.minimum(at.left, len(slope))  # about what the curvature cost
+        most = jnp.minimum(at.left, max(2, len(slope)))  # about what the curvature cost
     concave, distance = jnp.all(signs > 0), jnp.linalg.norm(slope)
     settled = (at.calm >= 2) | (concave & ~at.fresh & (distance < _tight()))
     done = settled | (at.left <= 0) | ~(jnp.abs(at.vector).max() < FAR)
@@ -139,7 +139,8 @@ def _round(surface: Height, at: _Round) -> _Round:
     vector, after, used = _lbfgs(
         surface, at.vector, factor, height, slope, jnp.where(done, 0, most)
     )
-    calm = jnp.where(after > height + slack(height), 0, at.calm + 1)
+    # A round that expected to gain, and did not, earns a second try with a new curvature.
+    calm = jnp.where(after > height + slack(height), 0, at.calm + 1 + (distance < 0.01))
     fresh = jnp.any(signs == 0)
     return _Round(
         vector, after, factor, fresh, concave, distance, calm, at.left - used, settled, done
