@@ -1,1 +1,6 @@
 """Estimates from independent draws."""
+
+from .importance import importance
+from .integration import integrate
+
+__all__ = ["importance", "integrate"]

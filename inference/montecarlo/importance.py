@@ -1,6 +1,5 @@
 """Importance sampling: draw from a proposal, and weight each draw by target over proposal."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,58 +10,19 @@ from jax import Array
 
 from ppl import dist
 from ppl.errors import ModelError, check_count, quoted
-from ppl.execution.executor import replicate
-from ppl.execution.loops import pytree
-from ppl.execution.options import float_dtype, scoped
-from ppl.execution.program import lift
+from ppl.execution.options import scoped
+from ppl.execution.program import Program, lift
 from ppl.modeling.bare import as_model, as_params
 from ppl.modeling.target import Params, Target
 from ppl.variates import stream
 
 from ..optimize.modes import find_modes
-from ..proposals import Joint, is_distribution, uncovered
+from ..proposals import Joint, check_flags, is_distribution, uncovered
+from .adaptation import Rounds
+from .sources import CYCLE, DEGREES, Defended, Fitted, Given, Sampler
 from .weighted import Importance
 
-DEGREES = 5.0  # of freedom: tails that outlast any exponential's, at little cost near the mode
 STARTS = 4
-
-
-@pytree
-class Given:
-    """The user's proposal, as a program from a key to a point and its log-density."""
-
-    program: Callable[[Array], tuple[Any, Array]]
-
-    def draw(self, target: Target, key: Array) -> tuple[Params, Array, Array]:
-        """Params, and the log-densities of target and proposal there."""
-        point, log_q = self.program(key)
-        return target.unpack(point), target(point), log_q
-
-
-@pytree
-class Fitted:
-    """A multivariate t on the unconstrained scale."""
-
-    centre: Any
-    factor: Any
-    log_det: Any
-
-    def draw(self, target: Target, key: Array) -> tuple[Params, Array, Array]:
-        size = len(self.centre)
-        noise = stream.normal(key, (size + int(DEGREES),))
-        z = noise[:size] / jnp.sqrt(jnp.mean(noise[size:] ** 2))
-        power = (DEGREES + size) / 2
-        constant = (
-            math.lgamma(power) - math.lgamma(DEGREES / 2) - size / 2 * math.log(DEGREES * math.pi)
-        )
-        log_q = constant - self.log_det - power * jnp.log1p(z @ z / DEGREES)
-        vector = self.centre + self.factor @ z
-        return target.constrain(vector)[0], target.vector_log_density(vector), log_q
-
-
-def _weigh(target: Target, proposal: Given | Fitted, words: Array, i: Array) -> Any:
-    params, log_p, log_q = proposal.draw(target, stream.child(stream.as_key(words), i))
-    return params, jnp.where(log_p == -jnp.inf, -jnp.inf, log_p - log_q)
 
 
 @scoped
@@ -72,6 +32,9 @@ def importance(
     *,
     init: Any = None,
     draws: int = 10_000,
+    adapt: bool = False,
+    event: Callable[[Any], Any] | None = None,
+    smooth: bool = False,
     seed: Any = None,
     progress: bool | None = None,
 ) -> Importance:
@@ -79,41 +42,93 @@ def importance(
 
     Args:
         target: A `Model`, a distribution, or a bare log-density function of one argument.
-        proposal: A distribution on the parameter's own scale, or a dict with one for each. If
-            left out, a multivariate t is fitted at the mode, on the unconstrained scale.
-        init: Where the search for the mode starts. A bare function with no proposal needs it.
+        proposal: A distribution on the parameter's own scale, a dict with one for each, or the
+            result of `laplace` or `variational`. If left out, a multivariate t is fitted at the
+            mode, on the unconstrained scale.
+        init: Where the search for the mode starts. A bare function needs it, unless distributions
+            are its proposal.
+        adapt: Whether to refit the proposal to weighted draws first, over rounds of extra draws.
+        event: For a rare event, a function of one point that rises towards the event and is
+            positive inside it. The proposal adapts to it, and the result has its `probability`.
+        smooth: Whether to replace the largest weights by Pareto quantiles, which trades a little
+            bias for less variance.
         seed: An integer or a JAX key. If left out, a fresh one is recorded on the result.
     """
-    draws, seed = check_count("draws", draws, 2), stream.resolve_seed(seed)
-    words = np.asarray(stream.key_words(seed))
-    point = init if init is not None or proposal is None else _point_of(proposal)
+    draws = check_count("draws", draws, 2 if event is None else 2 * CYCLE)
+    check_flags(adapt=adapt, smooth=smooth)
+    words = np.asarray(stream.key_words(seed := stream.resolve_seed(seed)))
+    explicit = proposal is not None and not hasattr(proposal, "_normal")
+    point = _point_of(proposal) if explicit and init is None else init
     model = as_model(target, point, integers=init is None)
-    traced = model._trace()
-    if proposal is None:
+    traced, adapting = model._trace(), adapt or event is not None
+    if traced.discrete and (adapting or not explicit):
+        raise ModelError(
+            f"A proposal can be fitted or adapted only to continuous parameters, and "
+            f"{quoted(traced.discrete)} takes whole numbers. Pass a dict of distributions as the "
+            "proposal, with no adapt or event, or use sample."
+        )
+    margin = None if event is None else _margin(traced, event)
+    if explicit:
+        source, plan, problems = _adopt(traced, proposal, adapting)
+    elif proposal is not None:
+        source, plan, problems = _approximate(traced, proposal)
+    else:
         given = {} if init is None else as_params(model, traced, init, "init")
         source, plan, problems = _fit(traced, given, words)
-    else:
-        source, plan, problems = _adopt(traced, proposal)
-    size = traced.program.footprint + 64 * traced.size
-    params, log_weights = replicate(
-        _weigh, (traced, source, words), draws, item_bytes=size, label="draws", progress=progress
+
+    sampler = Sampler(traced, margin, words, adapting)
+    if adapting:
+        rounds = Rounds(sampler, draws)
+        if adapt or explicit:
+            source = rounds.towards_target(source)
+        if margin:
+            focus, trouble = rounds.towards_event(source)
+            source, problems = Defended.of(source, focus, draws), problems + trouble
+        plan = (
+            f"a t({DEGREES}) proposal adapted to the {'event' if margin else 'target'} in "
+            f"{rounds.count} rounds of {rounds.size:,}"
+        )
+    found = sampler(source, draws, 0, progress)
+    plan, cycle = plan + ", Pareto-smoothed" * smooth, CYCLE if margin else 1
+    result = Importance(
+        traced, found["params"], found["log_weights"], plan, seed, problems, smooth, cycle
     )
-    return Importance(traced, params, log_weights, plan, seed, problems)
+    if margin:
+        result.probability = result.expect(lambda x: jnp.where(jnp.isnan(m := margin(x)), m, m > 0))
+    return result
+
+
+def _margin(target: Target, event: Any) -> Program:
+    form = "a function of one point that returns one number, positive inside the event"
+    if not callable(event):
+        raise ModelError(f"event must be {form}; got {event!r}.")
+
+    def margin(point: Any) -> Array:
+        value = jnp.asarray(event(point))
+        if value.shape or value.dtype == bool:
+            found = f"shape {value.shape}" if value.shape else "true or false"
+            raise ModelError(
+                f"event must be {form}, but it returned {found}. The proposal needs to know how "
+                "near a draw came: for (x > 4).all(), write x.min() - 4."
+            )
+        return value.astype(float)
+
+    return lift(margin, target.pack(target.example()), what="The event")
 
 
 def _point_of(proposal: Any) -> Any:
     def describe(part: Any) -> jax.ShapeDtypeStruct:
         if not isinstance(part, dist.Distribution):
             raise ModelError(
-                "proposal must be a distribution from ppl.dist, or a dict of them; "
-                f"got {proposal!r}."
+                "proposal must be a distribution from ppl.dist, a dict of them, or the result of "
+                f"laplace or variational; got {proposal!r}."
             )
         return jax.ShapeDtypeStruct(part.support.shape, part.support.dtype)
 
     return jax.tree.map(describe, proposal, is_leaf=is_distribution)
 
 
-def _adopt(target: Target, proposal: Any) -> tuple[Any, str, list[str]]:
+def _adopt(target: Target, proposal: Any, adapting: bool) -> tuple[Any, str, list[str]]:
     joint = Joint(proposal, target.pack(target.example()), "The proposal")
 
     def draw(key: Array) -> tuple[Any, Array]:
@@ -123,6 +138,13 @@ def _adopt(target: Target, proposal: Any) -> tuple[Any, str, list[str]]:
     source = Given(lift(draw, stream.example_key(), what="The proposal"))
     if not (names := uncovered(joint, target)):
         return source, "the given proposal", []
+    if adapting and target.layout.bare:
+        raise ModelError(
+            f"The proposal for {quoted(names)} is bounded, but an adapted one would not be, which "
+            "changes the region of integration. Declare the support with @ppl.density."
+        )
+    if adapting:  # the adapted proposal covers every support
+        return source, "", []
     problem = (
         f"The proposal never reaches part of the support of {quoted(names)}, so estimates leave "
         "that part out. Widen the proposal, or narrow the support."
@@ -135,13 +157,17 @@ def _adopt(target: Target, proposal: Any) -> tuple[Any, str, list[str]]:
     )
 
 
-def _fit(target: Target, given: Params, words: Any) -> tuple[Any, str, list[str]]:
-    if target.discrete:
+def _approximate(target: Target, approximation: Any) -> tuple[Any, str, list[str]]:
+    centre, factor = approximation._normal(target)
+    if not (np.isfinite(centre).all() and np.isfinite(factor).all() and np.diag(factor).all()):
         raise ModelError(
-            f"A proposal can be fitted only to continuous parameters, and "
-            f"{quoted(target.discrete)} takes whole numbers. Pass a dict of distributions as the "
-            "proposal, or use sample."
+            "The approximation given as the proposal has no finite mean and covariance of full "
+            "rank. See its problems, or leave the proposal out."
         )
+    return Fitted.at(centre, factor), f"a t({DEGREES}) proposal shaped like the approximation", []
+
+
+def _fit(target: Target, given: Params, words: Any) -> tuple[Any, str, list[str]]:
     best, *others = find_modes(target, given, words, STARTS)
     problems = []
     if not best.found:
@@ -154,6 +180,5 @@ def _fit(target: Target, given: Params, words: Any) -> tuple[Any, str, list[str]
             "The target has more than one mode with real mass, and the proposal is fitted at only "
             "one. Pass a proposal that covers them all, such as a Mixture."
         )
-    log_det = np.asarray(best.log_mass - best.height, float_dtype())
-    plan = f"a t({DEGREES:g}) proposal fitted at the mode"
-    return Fitted(best.vector, best.factor, log_det), plan, problems
+    plan = f"a t({DEGREES}) proposal fitted at the mode"
+    return Fitted.at(best.vector, best.factor), plan, problems

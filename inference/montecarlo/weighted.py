@@ -6,23 +6,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ppl.errors import ModelError, brief, check_count
-from ppl.execution.executor import map_rows
+from ppl.execution.compiling import call
 from ppl.execution.options import current, options, precision
 from ppl.execution.program import Program, lift
 from ppl.modeling.target import Params, Target
 from ppl.variates import stream
 
-from ..diagnostics import pareto_k
+from ..diagnostics.pareto import pareto_smooth
 from ..results import Estimate, Part, Result, Table, element_names, estimate, rounded
+from .averages import average, block_sums, sum_blocks, tail_shape
 
 LEAST_ESS = 100
-
-
-def _evaluate(program: Program, point: Any, _: Array) -> Any:
-    return program(point)
 
 
 class Importance(Result):
@@ -30,11 +26,26 @@ class Importance(Result):
 
     Attributes:
         draws: The points, along a new first axis. They follow the proposal, not the target.
-        log_weights: Log target less log proposal, for each.
+        log_weights: Log target less log proposal, for each, after any smoothing.
         log_evidence: The log of the integral of the target, with its standard error.
         ess: How many draws from the target itself these are worth.
-        pareto_k: The shape of the weights' tail. Above 0.5, their variance is infinite.
+        pareto_k: The shape of the raw weights' tail. Above 0.5, their variance is infinite.
+        probability: Of the `event` under the target, with its standard error; or None.
     """
+
+    # `point` has the structure of a draw, with a name from `params` at each leaf. Draws come from
+    # the same distribution if their numbers differ by a multiple of `cycle`.
+    _kind = "importance"
+    _saved = (
+        "_params",
+        "_point",
+        "_cycle",
+        "log_weights",
+        "pareto_k",
+        "probability",
+        "plan",
+        "seed",
+    )
 
     def __init__(
         self,
@@ -44,29 +55,51 @@ class Importance(Result):
         plan: str,
         seed: Any,
         problems: list[str],
+        smooth: bool = False,
+        cycle: int = 1,
     ) -> None:
-        self._target, self._params, self._options = target, params, current()
-        self.draws, self.plan, self.seed, self.problems = target.pack(params), plan, seed, []
-        broken = ~(log_weights < np.inf)
-        self.log_weights = np.where(broken, -np.inf, log_weights).astype(float, copy=False)
-        self._peak, count = self.log_weights.max(), len(log_weights)
-        if self._peak == -np.inf:
-            found = "NaN" if broken.all() else "zero"
+        self._params = {name: params[name] for name in target.free}
+        self._point, self._cycle = target.pack({name: name for name in target.free}), cycle
+        self.plan, self.seed, self.problems = plan, seed, []
+        self.probability: Estimate | None = None
+        self.log_weights, broken = np.asarray(log_weights, float), 0
+        if not self.log_weights.max() < np.inf:
+            broken = np.count_nonzero(~(log_weights < np.inf))
+            self.log_weights = np.where(log_weights < np.inf, self.log_weights, -np.inf)
+        if self.log_weights.max() == -np.inf:
+            found = "NaN" if broken == len(log_weights) else "zero"
             raise ModelError(
                 f"Every weight is zero: the proposal misses the target, whose density is {found} "
-                f"at all {count:,} draws, such as {brief(self._row(0))}. Move or widen it."
+                f"at all {len(log_weights):,} draws, such as {brief(self._row(0))}. Move or widen it."
             )
-        self._weights = weights = np.exp(self.log_weights - self._peak)
-        mean = weights.mean()
+        if smooth:
+            self.log_weights, k = pareto_smooth(self.log_weights)
+        self._derive()
+        self.pareto_k = float(k) if smooth else tail_shape(self._weights)
+        self._report(*problems, *self._find_problems(broken))
+
+    def _restore(self, state: dict[str, Any], model: Any) -> None:
+        super()._restore(state, model)
+        self._derive()
+
+    def _derive(self) -> None:
+        self._options = current()
+        self.draws = jax.tree.map(self._params.__getitem__, self._point)
+        self._peak = self.log_weights.max()
+        self._weights = weights = self.log_weights - self._peak
+        np.exp(weights, out=weights)
+        groups = [weights[g :: self._cycle] for g in range(self._cycle)]
+        sums = np.array([(len(w), w.sum(), np.einsum("i,i", w, w)) for w in groups])
+        counts, totals, squares = sums.T
+        variance = np.maximum(squares - totals**2 / counts, 0) @ (counts / (counts - 1))
+        total = totals.sum()
         self.log_evidence: Estimate = estimate(
-            self._peak + np.log(mean), weights.std(ddof=1) / mean / count**0.5
+            self._peak + np.log(total / len(weights)), np.sqrt(variance) / total
         )
-        self.ess = float(weights.sum() ** 2 / (weights @ weights))
-        self.pareto_k = float(pareto_k(self.log_weights))
-        self._report(*problems, *self._find_problems(int(broken.sum())))
+        self.ess = float(total**2 / squares.sum())
 
     def _row(self, i: int) -> Params:
-        return {name: self._params[name][i] for name in self._target.free}
+        return {name: values[i] for name, values in self._params.items()}
 
     def _find_problems(self, broken: int) -> Iterator[str]:
         if broken:
@@ -103,44 +136,48 @@ class Importance(Result):
             )
 
         with options(**vars(self._options)), precision():
-            point = self._target.pack(self._target.example())
+            point = jax.tree.map(lambda x: x[0], self.draws)
             program = lift(numbers, point, what="The function given to expect")
-            values = map_rows(
-                _evaluate, (program,), self.draws, item_bytes=program.footprint, label="draws"
-            )
-        return jax.tree.map(lambda x: self._checked_mean(x, self_normalized), values)
+            shapes, structure = jax.tree.flatten(program.output)
+            groups = [
+                sum_blocks(program, *jax.tree.map(lambda x, g=g: x[g :: self._cycle], self._rows))
+                for g in range(self._cycle)
+            ]
+            means = []
+            for shape, *parts in zip(shapes, *groups, strict=True):
+                self._check_terms(program, [terms for _, terms in parts])
+                mean, se = average([sums for sums, _ in parts], len(self._weights), self_normalized)
+                scale = 1.0 if self_normalized else np.exp(self._peak)
+                means.append(estimate(*(scale * x.reshape(shape.shape) for x in (mean, se))))
+        return structure.unflatten(means)
 
-    def _checked_mean(self, values: np.ndarray, self_normalized: bool) -> Estimate:
-        flat = values.reshape(len(values), -1).astype(float)
-        flat[self._weights == 0] = 0  # f may be undefined where the target has no mass
-        if (bad := ~np.isfinite(flat).all(axis=1)).any():
-            row = int(bad.argmax())
-            raise ModelError(
-                f"The function given to expect is {brief(values[row])} at {brief(self._row(row))}, "
-                "where the target has mass. Define it over the whole support."
-            )
-        terms = np.abs(flat).max(axis=1, initial=0) * self._weights
-        if self.pareto_k <= 0.5 and (k := pareto_k(np.log(terms[terms > 0]))) > 0.7:
-            self._report(
-                f"The function times the weight has a heavy tail (Pareto k is {k:.2f}), so its "
-                "mean is unreliable and may not exist. Use a proposal with more mass where the "
-                "function is large."
-            )
+    @property
+    def _rows(self) -> tuple[Any, np.ndarray]:
+        return self.draws, self._weights
+
+    def _check_terms(self, program: Program, groups: list[np.ndarray]) -> None:
+        """`groups` hold the size of f times the weight, for each draw."""
+        for g, terms in enumerate(groups):
+            if not terms.max() < np.inf:
+                row = g + self._cycle * int(np.isfinite(terms).argmin())
+                value = call(Program.__call__, program, jax.tree.map(lambda x: x[row], self.draws))
+                raise ModelError(
+                    f"The function is {brief(value)} at {brief(self._row(row))}, where the target "
+                    "has mass. Define it over the whole support."
+                )
+        terms = np.concatenate(groups) if groups[1:] else groups[0]
         if not terms.any():
             self._report(
                 "The function is zero at every draw, so its estimate is 0 with no measure of "
-                "error. For a rare event, use a proposal that reaches it."
+                "error. For a rare event, pass event= to importance."
             )
-        mean, se = self._mean(flat, self_normalized)
-        return estimate(mean.reshape(values.shape[1:]), se.reshape(values.shape[1:]))
-
-    def _mean(self, flat: np.ndarray, self_normalized: bool = True) -> tuple[Any, Any]:
-        if self_normalized:
-            shares = self._weights / self._weights.sum()
-            mean = shares @ flat
-            return mean, np.sqrt(shares**2 @ (flat - mean) ** 2)
-        terms, scale = self._weights[:, None] * flat, np.exp(self._peak)
-        return scale * terms.mean(axis=0), scale * terms.std(axis=0, ddof=1) / len(flat) ** 0.5
+        elif self.pareto_k <= 0.5:
+            if (k := tail_shape(terms if terms.all() else terms[terms > 0])) > 0.7:
+                self._report(
+                    f"The function times the weight has a heavy tail (Pareto k is {k:.2f}), so its "
+                    "mean is unreliable and may not exist. Use a proposal with more mass where the "
+                    "function is large."
+                )
 
     def resample(self, n: int, *, seed: Any = None) -> Any:
         """`n` points that follow the target, picked with replacement in proportion to weight.
@@ -152,13 +189,18 @@ class Importance(Result):
         index = np.random.default_rng(words).choice(len(shares), check_count("n", n), p=shares)
         return jax.tree.map(lambda x: x[index], self.draws)
 
+    def _mean(self, flat: np.ndarray) -> tuple[Any, Any]:
+        """The weighted mean of each column, and its standard error."""
+        every = (slice(g, None, self._cycle) for g in range(self._cycle))
+        groups = [block_sums(np, flat[rows].T[None], self._weights[None, rows]) for rows in every]
+        return average(groups, len(flat), True)
+
     def _describe(self) -> list[Part]:
         rows = []
-        for name in self._target.free:
-            values = self._params[name]
+        for name, values in self._params.items():
             flat = np.where(self._weights[:, None] > 0, values.reshape(len(values), -1), 0.0)
-            mean, se = self._mean(flat)
-            sd = np.sqrt(self._mean((flat - mean) ** 2)[0])
+            mean, se = self._mean(flat := flat.astype(float, copy=False))
+            sd = np.sqrt(self._weights @ (flat - mean) ** 2 / self._weights.sum())
             for label, m, s, e in zip(
                 element_names(name, values.shape[1:]), mean, sd, se, strict=True
             ):
@@ -167,4 +209,6 @@ class Importance(Result):
             f"Importance sampling: {len(self._weights):,} draws from {self.plan}\n"
             f"log evidence {self.log_evidence!r}, ESS {self.ess:,.0f}, Pareto k {self.pareto_k:.2f}"
         )
+        if self.probability is not None:
+            heading += f"\nprobability of the event {self.probability!r}"
         return [heading, Table(["", "mean", "sd", "mcse"], rows)]

@@ -1,0 +1,114 @@
+"""Move a t proposal towards a target, or towards a rare event, over rounds of weighted draws.
+
+Each round refits the proposal to the last one's draws by weighted maximum likelihood: the
+cross-entropy method. The rounds' draws are then dropped, so the final ones are independent.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ppl.errors import ModelError
+
+from .sources import CYCLE, DEGREES, Defended, Fitted, Sampler, Source
+
+MOST_ROUNDS, MOST_LEVELS, PATIENCE = 40, 150, 10
+SHARE = 0.1  # of a round's draws: those that set the next level, and the ESS to temper up to
+
+
+def _ess(weights: np.ndarray) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _tempered(log_weights: np.ndarray, wanted: float) -> np.ndarray:
+    """Weights raised to the largest power, up to 1, that leaves them an ESS of `wanted`."""
+    centred, power = log_weights - log_weights.max(), 1.0
+    while _ess(weights := np.exp(power * centred)) < wanted:
+        power /= 1.5
+    return weights / weights.sum()
+
+
+def _refit(old: Fitted, vectors: np.ndarray, weights: np.ndarray) -> Fitted:
+    """EM for a t, in coordinates where `old` is standard, shrunk towards `old` by its own noise."""
+    z = np.linalg.solve(old.factor.astype(float), (vectors - old.centre).T).T
+    size, ess = z.shape[1], _ess(weights)
+    identity = root = np.eye(size)
+    centre = np.zeros(size)
+    for _ in range(5):
+        distances = np.square(np.linalg.solve(root, (z - centre).T)).sum(axis=0)
+        shares = weights / (DEGREES + distances)
+        shares /= shares.sum()
+        centre = shares @ z
+        scatter = (z - centre).T * shares @ (z - centre)
+        noise = (np.trace(scatter) ** 2 + np.square(scatter).sum()) / ess
+        change = np.square(scatter - identity).sum()
+        pull = max(noise / max(change, noise), size / (size + ess))
+        root = np.linalg.cholesky((1 - pull) * scatter + pull * identity)
+    return Fitted.at(old.centre + old.factor @ centre, old.factor @ root)
+
+
+class Rounds:
+    """Rounds of `size` draws, of which `count` have been run."""
+
+    def __init__(self, sampler: Sampler, draws: int) -> None:
+        self._sampler, self.count = sampler, 0
+        self.size = max(2000, 100 * sampler.target.size, min(draws // 50, 20_000))
+
+    def _run(self, source: Source) -> tuple[np.ndarray, np.ndarray, Any]:
+        """Vectors, log weights and all that was found, where unusable draws have no weight."""
+        self.count += 1
+        found = self._sampler(source, self.size, self.count, False)
+        vectors, log_weights = found["vectors"].astype(float), found["log_weights"].astype(float)
+        usable = np.isfinite(log_weights) & np.isfinite(vectors).all(axis=1)
+        if not usable.any():
+            raise ModelError(
+                f"Every weight is zero in round {self.count}: the proposal misses the target at "
+                f"all {self.size:,} draws, so it cannot adapt. Move or widen it."
+            )
+        return vectors, np.where(usable, log_weights, -np.inf), found
+
+    def _moved(self, old: Fitted, vectors: np.ndarray, log_weights: np.ndarray) -> Fitted:
+        kept = log_weights > -np.inf
+        weights = _tempered(log_weights[kept], min(SHARE * self.size, kept.sum() / 2))
+        return _refit(old, vectors[kept], weights)
+
+    def towards_target(self, source: Source) -> Fitted:
+        """Refit until the weights need no tempering and their ESS stops rising."""
+        last = 0.0
+        for _ in range(MOST_ROUNDS):
+            vectors, log_weights, _ = self._run(source)
+            if not isinstance(source, Fitted):
+                finite = vectors[np.isfinite(vectors).all(axis=1)]
+                low, middle, high = np.quantile(finite, [0.2, 0.5, 0.8], axis=0)
+                source = Fitted.at(middle, np.diag(np.where(high > low, (high - low) / 2, 1)))
+            source = fitted = self._moved(source, vectors, log_weights)
+            ess = _ess(np.exp(log_weights - log_weights.max()))
+            if last >= SHARE * self.size and SHARE * self.size <= ess < 1.1 * last:
+                break
+            last = ess
+        return fitted
+
+    def towards_event(self, bulk: Fitted) -> tuple[Fitted, list[str]]:
+        """Fit the target above a level of the margin, which rises each round until it is 0."""
+        focus, best, stalled, arrived = bulk, -np.inf, 0, 0
+        focused = np.arange(self.size) % CYCLE > 0
+        for _ in range(MOST_LEVELS):
+            vectors, log_weights, found = self._run(Defended.of(bulk, focus, self.size))
+            counted = (log_weights > -np.inf) & ~np.isnan(found["margins"])
+            margins = np.where(counted, found["margins"], -np.inf)
+            if not (counted & focused).any():
+                break
+            level = min(np.quantile(margins[counted & focused], 1 - SHARE, method="lower"), 0)
+            best, stalled = max(best, level), 0 if level > best else stalled + 1
+            if (above := margins > level).any():
+                focus = self._moved(focus, vectors, np.where(above, log_weights, -np.inf))
+                arrived += level == 0
+            if arrived == 4:
+                return focus, []
+            if stalled == PATIENCE:
+                break
+        return focus, [
+            f"The proposal did not reach the event: after {self.count} rounds, its margin had "
+            f"risen only to {best:.4g}. Check that the event can happen, and that the function "
+            "rises steadily towards it and is positive inside it."
+        ]
