@@ -38,6 +38,7 @@ from .resampling.schemes import (
 )
 from .resampling.studies import study
 from .simulation import *  # noqa: F403
+from .storage.results import load
 
 __all__ = [
     "HMC",
@@ -71,6 +72,7 @@ __all__ = [
     "ess",
     "importance",
     "jackknife",
+    "load",
     "loo",
     "mcse",
     "monte_carlo_test",

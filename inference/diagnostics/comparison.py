@@ -22,6 +22,9 @@ class Comparison(Result):
     and `loo` the model's own result.
     """
 
+    _kind = "comparison"
+    _saved = ("rank", "elpd", "difference", "difference_se", "weight", "loo")
+
     rank: dict[str, int]
     elpd: dict[str, float]
     difference: dict[str, float]

@@ -29,6 +29,8 @@ class Loo(Result):
     effective number of parameters. `pointwise` and `pareto_k` have one entry per observation.
     """
 
+    _kind, _saved = "loo", ("elpd", "se", "mcse", "p_loo", "pointwise", "pareto_k")
+
     elpd: float
     se: float
     mcse: float

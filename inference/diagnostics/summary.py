@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppl.errors import check_level, optional, suggest
+from ppl.tables import as_html, as_text
 
 from ..results import Part, Table, element_names, rounded
-from ..results.tables import as_html, as_text
 from .agreement import RHAT_DRAWS, rank_rhat
 from .blocks import Array, as_named_draws, blocks, on_block, pooled, standardized
 from .intervals import equal_tailed

@@ -20,7 +20,7 @@ from ..results import Part, Result, Table, element_names, formatted, some
 from .fit import Fit, log_likelihood
 from .kernels.contract import Kernel
 from .prediction import predict
-from .sampling import run_jobs
+from .sampling import checked, fit_each
 
 FALSE_ALARM = 0.001
 DEGREE = 4
@@ -47,23 +47,16 @@ def calibrate(
     simulations, seed = check_count("simulations", simulations, 20), stream.resolve_seed(seed)
     if (found := declared(model)) is None:
         raise ModelError("calibrate needs a @ppl.model: a bare function cannot simulate.")
+    settings = checked(warmup, check_count("draws", draws, 10), thin)
     simulated = predict(found, draws=simulations, seed=seed)
     truths = [{name: x[i] for name, x in simulated.items()} for i in range(simulations)]
     with warnings.catch_warnings():  # short single chains always have problems of their own
         warnings.simplefilter("ignore", InferenceWarning)
-        fits = run_jobs(
-            [found._observing(truth) for truth in truths],
-            kernel,
-            None,
-            None,
-            1,
-            warmup,
-            check_count("draws", draws, 10),
-            thin,
-            seed,
-            progress,
-            None,
+        fits = fit_each(
+            [found._observing(x) for x in truths], kernel, None, 1, settings, seed, progress
         )
+    if not fits[0].complete:
+        raise KeyboardInterrupt
     pairs = [_quantities(fit, truth) for fit, truth in zip(fits, truths, strict=True)]
     stacked = {
         name: (
@@ -95,6 +88,8 @@ class Calibration(Result):
         pvalue: For each name, Neyman's smooth test that the ranks are uniform.
         passed: False with probability at most 0.001, over all names, for a correct sampler.
     """
+
+    _kind, _saved = "calibration", ("ranks", "pvalue", "passed", "seed", "_rows", "_limit")
 
     def __init__(self, quantities: dict[str, tuple[Any, Any]], seed: Any) -> None:
         rng = np.random.default_rng(np.asarray(stream.key_words(seed)))

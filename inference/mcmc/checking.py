@@ -133,6 +133,8 @@ def _drift(pairs: np.ndarray) -> np.ndarray:
 class ConditionalCheck(Result):
     """Whether the conditional `passed`, and the `pvalue` of its worst drift, over all tests."""
 
+    _kind, _saved = "conditional_check", ("pvalue", "passed", "seed", "_block")
+
     def __init__(self, block: str, scores: list[tuple[Any, Params]], seed: Any) -> None:
         worst, held = max(scores, key=lambda score: score[0].max())
         self.pvalue = min(1.0, 2 * NormalDist().cdf(-worst.max()) * worst.size * len(scores))

@@ -1,21 +1,28 @@
 """The result of `sample`."""
 
-from collections.abc import Iterator, KeysView
+import os
+from collections.abc import Callable, Iterator, KeysView
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from ppl.errors import ModelError, suggest
+from ppl.errors import ModelError, check_count, quoted, suggest
 from ppl.execution.executor import map_rows
 from ppl.execution.options import current, options, precision
+from ppl.modeling.bare import as_model
 from ppl.modeling.model import Model
 from ppl.modeling.target import Params, Target
 
-from ..diagnostics import Summary, convergence_problems, ebfmi, summarize
+from ..diagnostics import Summary, summarize
 from ..results import Part, Result
-
-MANY_INTEGERS = 32
+from .exporting import to_arviz
+from .findings import find_problems
+from .kernels.binding import bind
+from .kernels.contract import Kernel
+from .kernels.recipes import from_recipe, recipe_of
+from .outline import outline_of, point_of, recognise, same
+from .run import Job
 
 
 class Fit(Result):
@@ -30,22 +37,75 @@ class Fit(Result):
             "energy" and "saturated" (at `max_depth`).
         plan: Which kernel updated what, in words.
         seed: The seed that gives these draws again.
+        complete: False if the run was interrupted, and so has fewer draws than were asked for.
         problems: Reasons not to trust the draws.
     """
 
+    _kind = "fit"
+    _saved = ("_draws", "stats", "plan", "seed", "complete", "_parameters", "_observed", "_point")
+
     def __init__(
         self,
-        model: Model,
-        target: Target,
+        job: Job,
         draws: dict[str, Any],
         stats: dict[str, Any],
         plan: str,
         seed: Any,
+        ends: Callable[[], dict[str, Any]],
+        complete: bool,
     ) -> None:
-        self._model, self._target, self._draws = model, target, draws
-        self._options = current()
-        self.stats, self.plan, self.seed = stats, plan, seed
-        self.problems = []
+        self._job: Job | None = job
+        self._traced: tuple[Model, Target] | None = job.model, job.target
+        self._draws, self._ends, self._options = draws, ends, current()
+        self._parameters, self._point = outline_of(job.target), point_of(job.target)
+        self._observed = job.observed
+        self.stats, self.plan, self.seed, self.complete = stats, plan, seed, complete
+        self.problems, self._setbacks = [], list[str]()
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"chains": self._ends(), "precision": self._options.precision}
+
+    def _restore(self, state: dict[str, Any], model: Any) -> None:
+        super()._restore(state, model)
+        chains = state["chains"]
+        self._job, self._traced, self._ends, self._setbacks = None, None, lambda: chains, []
+        with options(precision=state["precision"]), precision():
+            self._options = current()
+            if model is not None:
+                model = as_model(model, self._point)
+                target, observed = model._trace_with_observations()
+                recognise(target, observed, state)
+                self._traced = model, target
+
+    def _need_model(self) -> tuple[Model, Target]:
+        if self._traced is None:
+            raise ModelError(
+                "This needs the model, which a file does not hold: pass model= to load."
+            )
+        return self._traced
+
+    @property
+    def _model(self) -> Model:
+        return self._need_model()[0]
+
+    @property
+    def _target(self) -> Target:
+        return self._need_model()[1]
+
+    def _examine(self) -> list[str]:
+        """The problems. After Ctrl-C the user is waiting, so convergence is left unchecked."""
+        count = self.stats["accept"].shape[1]
+        unchecked = "Convergence has not been checked: look at R-hat and ESS in summary()."
+        if not self.complete:
+            return [
+                f"The run is incomplete: it was interrupted after {count:,} draws of each chain. "
+                f"{unchecked} To go on, call extend, or repeat a call that had a checkpoint.",
+                *self._setbacks,
+            ]
+        try:
+            return [*self._setbacks, *find_problems(self._parameters, self._draws, self.stats)]
+        except KeyboardInterrupt:
+            return [*self._setbacks, unchecked]
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._draws:
@@ -77,14 +137,69 @@ class Fit(Result):
         lead = self.stats["accept"].shape
         return {name: x.reshape(*lead, *x.shape[1:]) for name, x in terms.items()}
 
+    def extend(
+        self,
+        draws: int,
+        *,
+        kernel: Kernel | None = None,
+        progress: bool | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> "Fit":
+        """A fit with this many more draws of each chain: those that an unbroken run would give.
+
+        `kernel` is only for a loaded fit whose kernel held code of yours, which a file does not.
+        """
+        from .driver import Settings, drive
+
+        state, chains = self._state(), self._ends()
+        total = self.stats["accept"].shape[1] + check_count("draws", draws)
+        settings = Settings(
+            chains["warmup"], total, chains["thin"], tuple(self._draws), chains["vectorize"]
+        )
+        with options(**vars(self._options)), precision():
+            job = self._job if self._job and kernel is None else self._job_with(kernel)
+            (fit,) = drive([job], settings, self.seed, progress, checkpoint, state)
+        return fit._report(*fit._examine())
+
+    def _job_with(self, kernel: Kernel | None) -> Job:
+        recipe, (model, target) = self._ends()["kernel"], self._need_model()
+        if kernel is None and recipe["arguments"] is None:
+            raise ModelError(
+                f"The kernel {recipe['name']} held code of yours, which a file does not. Pass it "
+                "again, as in fit.extend(1000, kernel=...)."
+            )
+        if kernel is not None and not same(recipe_of(kernel), recipe):
+            raise ModelError(f"kernel must be the {recipe['name']} that made the fit, unchanged.")
+        bound, starts = bind(kernel or from_recipe(recipe), target), len(self.stats["accept"])
+        return Job(bound, target, [{}] * starts, False, model, self._observed, recipe)
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """An `InferenceData` for ArviZ 0.x, or a `DataTree` for 1.x.
+
+        It has the log-likelihood if the fit has its model, observed terms and every parameter.
+        """
+        groups = {
+            "posterior": self._draws,
+            "sample_stats": self.stats,
+            "observed_data": self._observed,
+        }
+        whole = self._traced and self._parameters.keys() <= self._draws.keys()
+        if log_likelihood and whole and self._target.layout.observed:
+            groups["log_likelihood"] = self.log_likelihood()
+        return to_arviz(groups)
+
     def _pooled(self) -> Params:
         """The parameters' draws along one axis."""
-        draws = {name: self._draws[name] for name in self._target.free}
+        if missing := [name for name in self._parameters if name not in self._draws]:
+            raise ModelError(f"This needs every parameter, but keep= left out {quoted(missing)}.")
+        draws = {name: self._draws[name] for name in self._parameters}
         return {name: x.reshape(len(x) * x.shape[1], *x.shape[2:]) for name, x in draws.items()}
 
     def _describe(self) -> list[Part]:
         chains, draws = self.stats["accept"].shape
         heading = f"{chains} chain{'s' * (chains > 1)} of {draws:,} draw{'s' * (draws > 1)}"
+        if not draws:
+            return [f"{heading}: still warming up"]
         heading += f", acceptance {self.stats['accept'].mean():.2f}"
         if "diverging" in self.stats:
             heading += f", divergences {self.stats['diverging'].sum():,}"
@@ -106,56 +221,3 @@ def log_likelihood(target: Target, params: Params) -> dict[str, np.ndarray]:
     return {
         name: terms[name] if mask is None else terms[name][:, mask] for name, mask in masks.items()
     }
-
-
-def _gradient_problems(stats: dict[str, Any], mixed: bool) -> Iterator[str]:
-    total = stats["accept"].size
-    # Where chains mix well, one in 2,000 is too rare to bias what the draws can resolve.
-    if (count := int(np.sum(stats.get("diverging", 0)))) > mixed * total / 2000:
-        yield (
-            f"{count:,} of {total:,} draws followed a divergence: the posterior has a region too "
-            "sharply curved to enter, so estimates may be biased. Write a hierarchical model in "
-            "non-centred form (theta = mu + tau * z), declare any hard limit as a support, or "
-            "raise target_accept."
-        )
-    if (count := int(np.sum(stats.get("saturated", 0)))) > total / 10:
-        yield (
-            f"{count:,} of {total:,} trajectories were cut short by max_depth, so chains move "
-            "slowly. Check for a parameter that is not identified, or raise max_depth."
-        )
-    judged = "energy" in stats and stats["energy"].shape[1] >= 100
-    if judged and (lowest := np.min(ebfmi(stats["energy"]))) < 0.2:
-        yield (
-            f"The energy changes too little from draw to draw (E-BFMI is {lowest:.2f}, under 0.2), "
-            "so the tails may be unexplored. Use a non-centred form or lighter-tailed priors."
-        )
-
-
-def find_problems(target: Target, draws: dict[str, Any], stats: dict[str, Any]) -> Iterator[str]:
-    if count := int(np.sum(stats.get("nan", 0))):
-        yield (
-            f"The log-density or the proposal's density was NaN or +inf at {count:,} proposals, "
-            "which were rejected, so the draws leave that region out. If it should be left out, "
-            "say so with a support or return -inf there; otherwise look for a log, root or "
-            "division that fails."
-        )
-    if count := int(np.sum(~(stats["log_density"] > -np.inf))):
-        yield (
-            f"The log-density is -inf or NaN at {count:,} of the draws, so the kernel does not "
-            "match the model. Check any conditional or kernel that you wrote."
-        )
-    fixed_entries = [name for name in target.free if target.outline(name).event_ndim]
-    constant = (*target.layout.records, *fixed_entries, *target.discrete)
-    if not (moved := any(np.any(draws[name] != draws[name][:, :1]) for name in target.free)):
-        constant = target.layout.records
-    # Among many indicators some are always nearly constant, and so look unconverged. They are
-    # judged together, by their mean and by the log-density.
-    many = [name for name in target.discrete if draws[name][0, 0].size > MANY_INTEGERS]
-    watched = {name: x for name, x in draws.items() if name not in many}
-    pooled = {f"mean({n})": draws[n].mean(axis=tuple(range(2, draws[n].ndim))) for n in many}
-    pooled |= {"the log-density": stats["log_density"]} if many else {}
-    mixing = convergence_problems(
-        watched | pooled, may_be_constant=(*constant, *pooled) if moved else constant
-    )
-    yield from _gradient_problems(stats, not mixing)
-    yield from mixing

@@ -1,7 +1,8 @@
 """Start a set of chains, warm them up and collect their draws."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,9 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ppl.errors import ModelError
+from ppl.errors import ModelError, suggest
+from ppl.execution import cluster
 from ppl.execution.compiling import compiled, devices, on_cpu
-from ppl.execution.executor import Lanes, check_room
+from ppl.execution.digest import on_host
+from ppl.execution.executor import check_room
+from ppl.execution.graph import abstract
+from ppl.execution.lanes import Lanes
 from ppl.execution.loops import size_of
 from ppl.execution.options import float_dtype, int_dtype
 from ppl.execution.progress import Progress
@@ -36,7 +41,10 @@ class Job:
     target: Target
     starts: list[Params]
     disperse: bool = False  # jitter the starts after the first
-    notes: list[str] = dataclasses.field(default_factory=list)
+    # For the fit: the model, its observations, and the kernel as the user gave it.
+    model: Any = None
+    observed: dict[str, Any] = dataclasses.field(default_factory=dict)
+    recipe: Any = None
 
 
 def _start(
@@ -71,16 +79,31 @@ class Run:
         self.jobs, self.warmup, self.thin = jobs, warmup, thin
         self.chains = len(jobs[0].starts)
         self._words = np.asarray(stream.key_words(seed))
-        self.carries: list[Carry] = []
-        self.turn = 0
+        self._vectorize = vectorize
+        # One value, so that Ctrl-C cannot part the turn from a function that gives its carries.
+        self._at: tuple[int, Callable[[], list[Carry]]] = 0, list
+        self.watch: Callable[[], None] = lambda: None  # called as the turn moves on
+        self._notes = [list[str]() for _ in jobs]
+        self._probes: list[Any] = [None] * (self.chains * len(jobs))  # a recent draw of each chain
+        random = all(len(job.starts[0]) < len(job.target.free) for job in jobs)
+        screened = random and warmup >= LEAST_WARMUP and self.chains > 1
+        self._screens = [Screen(warmup, self.chains) for _ in jobs if screened]
         settings = warmup, thin if thin > 1 else None, window_ends(warmup)
         settings = jax.tree.map(lambda x: np.asarray(x, int_dtype()), settings)
         loops = [Chain(job.kernel, job.target, *settings) for job in jobs]
         arguments = self._start_arguments(0, 0, 0.0)
-        carry = compiled(_start, *arguments, style="brief").output[0]
+        carry = self._carry = compiled(_start, *arguments, style="brief").output[0]
         lanes = [loop for loop in loops for _ in range(self.chains)]
         small = jobs[0].target.program.footprint < NATIVE_BYTES
         self._lanes = Lanes(lanes, carry, self._group(vectorize), "native" if small else "fused")
+
+    @property
+    def turn(self) -> int:
+        return self._at[0]
+
+    @property
+    def carries(self) -> list[Carry]:
+        return self._at[1]()
 
     def _group(self, vectorize: bool | None) -> int | None:
         """How many chains share a `vmap`."""
@@ -89,7 +112,7 @@ class Run:
         if not (not on_cpu() if vectorize is None else vectorize):
             return None
         lanes = self.chains * len(self.jobs)
-        return lanes // int(np.gcd(lanes, len(devices())))
+        return -(-lanes // (len(devices()) * cluster.place()[1]))
 
     def _start_arguments(self, number: int, chain: int, height: Any) -> tuple[Any, ...]:
         job, jitter = self.jobs[number], None
@@ -100,6 +123,7 @@ class Run:
         return job.kernel, job.target, job.starts[chain], self._words, place, jitter
 
     def start(self) -> None:
+        carries = []
         for number, job in enumerate(self.jobs):
             height = 0.0
             for chain in range(self.chains):
@@ -108,14 +132,44 @@ class Run:
                 if not works:
                     explain_failure(job.target, job.starts[chain], self._words)
                 height = height if chain else float(carry[1].log_density)
-                self.carries.append(carry)
+                carries.append(carry)
+        self._at = 0, lambda: carries
+
+    def resume(self, ends: dict[str, Any]) -> None:
+        """Go on with one job from what `ends` gave."""
+        wanted, states = _by_path(self._carry), ends["states"]
+        if wanted.keys() != states.keys():
+            raise ModelError("The chains were saved with another kernel, so they cannot go on.")
+        carries = [
+            cluster.rebuilt(self._carry, [states[path][chain, ...] for path in wanted])
+            for chain in range(self.chains)
+        ]
+        if abstract(jax.tree.leaves(carries[0])) != list(wanted.values()):
+            raise ModelError("The chains were saved with other settings, so they cannot go on.")
+        self._at, self._notes = (ends["turn"], lambda: carries), [list(ends["notes"])]
+        self._probes, self._screens = list(ends["probes"]), []
+        if ends["screen"] is not None:
+            self._screens = [Screen(self.warmup, self.chains, **ends["screen"])]
+
+    def ends(self, number: int) -> Callable[[], dict[str, Any]]:
+        """Where a job's chains stand now, as plain data. Few callers need it, so it is put off."""
+        own = slice(number * self.chains, (number + 1) * self.chains)
+        ends = {
+            "kernel": self.jobs[number].recipe,
+            "warmup": self.warmup,
+            "thin": self.thin,
+            "vectorize": self._vectorize,
+            "turn": self.turn,
+            "notes": list(self._notes[number]),
+            "probes": self._probes[own],
+            "screen": self._screens[number].seen() if self._screens else None,
+        }
+        return functools.partial(_with_states, ends, self.carries[own])
 
     def warm_up(self, bar: Progress) -> None:
         """Run the first part of warm-up, and restart any chain that is stranded."""
-        random = [len(job.starts[0]) < len(job.target.free) for job in self.jobs]
-        if self.warmup < LEAST_WARMUP or self.chains == 1 or not all(random):
+        if not (screens := self._screens):
             return
-        screens = [Screen(self.warmup, self.chains) for _ in self.jobs]
         names = self.jobs[0].target.free
 
         def watch(lane: int, start: int, draws: Any, stats: Any) -> None:
@@ -125,32 +179,45 @@ class Run:
             )
 
         self._advance(screens[0].stop, watch, bar)
-        for number, (job, screen) in enumerate(zip(self.jobs, screens, strict=True)):
+        carries = list(self.carries)
+        for number, screen in enumerate(screens):
             best, stranded = screen.stranded()
             first = number * self.chains
             for chain, gap in stranded.items():
-                state = jax.device_get(self.carries[first + best][1])
-                self.carries[first + chain] = self.carries[first + chain][0], state
-                job.notes.append(
+                state = jax.device_get(carries[first + best][1])
+                carries[first + chain] = carries[first + chain][0], state
+                self._notes[number].append(
                     f"Chain {chain} was restarted from chain {best} at step {self.turn} of "
                     f"warm-up: its log-density was {gap:.3g} lower."
                 )
+        self._at, self._screens = (self.turn, lambda: carries), []
 
-    def allocate(self, count: int) -> Any:
-        """Room for `count` draws and their statistics, for every chain."""
-        draws, stats = self._lanes.output
-        kept = draws, {name: x for name, x in stats.items() if not name.startswith(FAULT)}
+    def allocate(self, count: int, keep: Sequence[str] | None = None) -> Any:
+        """Room for `count` draws of the names to `keep` and their statistics, for every chain."""
+        (outputs, stats), layout = self._lanes.output, self.jobs[0].target.layout
+        for name in keep or ():
+            if name not in outputs:
+                raise ModelError(
+                    f"keep names {name!r}, which the model lacks. {suggest(name, outputs)}"
+                )
+        names = [n for n in (*layout.parameters, *layout.records) if keep is None or n in keep]
+        kept = (
+            {n: outputs[n] for n in names},
+            {n: x for n, x in stats.items() if not n.startswith(FAULT)},
+        )
         lanes = self.chains * len(self.jobs)
         check_room(
             size_of(kept) * lanes * count,
             f"{lanes:,} chains of {count:,} draws",
-            "Ask for fewer draws with a larger thin=, or keep fewer names.",
+            "Ask for fewer draws with a larger thin=, or keep fewer names with keep=.",
         )
-        return jax.tree.map(lambda x: np.empty((lanes, count, *x.shape), x.dtype), kept)
+        return [
+            {n: np.empty((lanes, count, *x.shape), x.dtype) for n, x in d.items()} for d in kept
+        ]
 
     def collect(self, store: Any, bar: Progress) -> None:
-        """Finish warm-up if need be, and fill a store from `allocate` with the next draws."""
-        first = max(self.turn, self.warmup)
+        """Finish warm-up if need be, and fill a store from `allocate` to its end."""
+        first = self.warmup
 
         def keep(lane: int, start: int, *outputs: Any) -> None:
             skip = max(0, first - start)
@@ -167,11 +234,26 @@ class Run:
                 if name.startswith(FAULT) and flags.any():
                     raise ModelError(name.removeprefix(FAULT))
             consume(lane, start, *outputs)
+            last = {name: outputs[0][name][-1, ...].copy() for name in self.jobs[0].target.free}
+            self._probes[lane] = last, float(outputs[1]["log_density"][-1])
 
-        self.carries = self._lanes.iterate(self.carries, self.turn, stop, sink, bar)
-        self.turn = stop
+        def level(turn: int, carries: Callable[[], list[Carry]]) -> None:
+            self._at = turn, functools.cache(carries)
+            self.watch()
+
+        self._lanes.iterate(self.carries, self.turn, stop, sink, bar, level)
 
     def plan(self, number: int) -> str:
         job = self.jobs[number]
         states = [state for _, state in self.carries[number * self.chains :][: self.chains]]
-        return "\n".join([*job.kernel._plan(job.target, states), *job.notes])
+        return "\n".join([*job.kernel._plan(job.target, states), *self._notes[number]])
+
+
+def _by_path(carry: Carry) -> dict[str, Any]:
+    pairs = jax.tree.leaves_with_path(carry)
+    return {jax.tree_util.keystr(path, simple=True, separator=" "): leaf for path, leaf in pairs}
+
+
+def _with_states(ends: dict[str, Any], carries: list[Carry]) -> dict[str, Any]:
+    each = [_by_path(carry) for carry in carries]
+    return ends | {"states": {path: np.stack([on_host(x[path]) for x in each]) for path in each[0]}}

@@ -1,5 +1,6 @@
 """`sample`: from a target and a kernel to draws."""
 
+import os
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -8,18 +9,17 @@ import jax
 
 from ppl.errors import InferenceWarning, ModelError, check_count
 from ppl.execution.options import scoped
-from ppl.execution.progress import Progress
 from ppl.modeling.bare import as_model, as_params
-from ppl.modeling.model import Model
-from ppl.variates import stream
 
 from ..results.report import some, user_level
-from .fit import Fit, find_problems
+from .driver import Settings, drive
+from .fit import Fit
 from .kernels.binding import bind
 from .kernels.contract import Kernel
 from .kernels.gibbs import Gibbs
 from .kernels.nuts import NUTS
-from .run import Job, Run
+from .kernels.recipes import recipe_of
+from .run import Job
 
 
 @scoped
@@ -35,9 +35,11 @@ def sample(
     thin: int = 1,
     seed: Any = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    keep: str | Iterable[str] | None = None,
     vectorize: bool | None = None,
 ) -> Fit:
-    """Draw from a posterior by Markov chain Monte Carlo.
+    """Draw from a posterior by Markov chain Monte Carlo. Ctrl-C returns the draws so far.
 
     Args:
         target: A `Model`, or a bare log-density function of one argument.
@@ -50,12 +52,15 @@ def sample(
         draws: Draws kept from each chain, one after every `thin` steps.
         seed: An integer or a JAX key. If left out, a fresh one is recorded as `fit.seed`.
         progress: Whether to show a progress bar. By default, only on long work.
+        checkpoint: A file that keeps the run as it goes. The same call then resumes from it.
+        keep: The names of the parameters and records whose draws to store. By default, all.
         vectorize: Whether chains run under one `vmap`, or each on a thread. By default they are
             vectorised on an accelerator.
     """
-    settings = chains, warmup, draws, thin, seed, progress, vectorize
-    (fit,) = run_jobs([target], kernel, init, starts, *settings)
-    return fit._report(*find_problems(fit._target, fit._draws, fit.stats))
+    settings = checked(warmup, draws, thin, keep, vectorize)
+    job = prepare(target, kernel, init, starts, chains, settings.warmup)
+    (fit,) = drive([job], settings, seed, progress, checkpoint)
+    return fit._report(*fit._examine())
 
 
 @scoped
@@ -70,6 +75,7 @@ def sample_many(
     thin: int = 1,
     seed: Any = None,
     progress: bool | None = None,
+    keep: str | Iterable[str] | None = None,
     vectorize: bool | None = None,
 ) -> list[Fit]:
     """Fit one model to many data sets of one shape, with one compiled program.
@@ -79,10 +85,10 @@ def sample_many(
     """
     if not isinstance(targets, Iterable) or not (targets := list(targets)):
         raise ModelError(f"targets must be a list of models, got {targets!r}.")
-    settings = chains, warmup, draws, thin, seed, progress, vectorize
-    fits = run_jobs(targets, kernel, init, None, *settings)
+    settings = checked(warmup, draws, thin, keep, vectorize)
+    fits = fit_each(targets, kernel, init, chains, settings, seed, progress)
     for fit in fits:
-        fit.problems = list(find_problems(fit._target, fit._draws, fit.stats))
+        fit.problems = fit._examine()
     if troubled := [i for i, fit in enumerate(fits) if fit.problems]:
         warnings.warn(
             f"{len(troubled)} of {len(fits)} fits have problems: {some(list(map(str, troubled)))}. "
@@ -93,43 +99,40 @@ def sample_many(
     return fits
 
 
-def run_jobs(
+def checked(
+    warmup: Any, draws: Any, thin: Any, keep: Any = None, vectorize: Any = None
+) -> Settings:
+    names = None
+    if keep is not None:
+        names = tuple(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else (keep,)
+        if not names or not all(isinstance(name, str) for name in names):
+            raise ValueError(f"keep must be a name or a list of names, got {keep!r}.")
+    counts = (
+        check_count("warmup", warmup, 0),
+        check_count("draws", draws),
+        check_count("thin", thin),
+    )
+    return Settings(*counts, names and tuple(sorted(set(names))), vectorize)
+
+
+def fit_each(
     targets: list[Any],
     kernel: Kernel | None,
     init: Any,
-    starts: Sequence[Any] | None,
     chains: int,
-    warmup: int,
-    draws: int,
-    thin: int,
+    settings: Settings,
     seed: Any,
     progress: bool | None,
-    vectorize: bool | None,
 ) -> list[Fit]:
     """A fit of each target, not yet examined for problems."""
-    chains, draws = check_count("chains", chains), check_count("draws", draws)
-    warmup, thin = check_count("warmup", warmup, 0), check_count("thin", thin)
-    seed = stream.resolve_seed(seed)
-    models, jobs = zip(*(prepare(x, kernel, init, starts, chains) for x in targets), strict=True)
+    jobs = [prepare(target, kernel, init, None, chains, settings.warmup) for target in targets]
     for number, job in enumerate(jobs):
-        job.disperse &= warmup > 0
         if number and _form(job) != _form(jobs[0]):
             raise ModelError(
                 f"targets[{number}] differs from targets[0] in its code or in the shape of its "
                 "data. Pad the data and mask the padding, or call sample for each."
             )
-    run = Run(jobs, seed, warmup, thin, vectorize)
-    values, stats = store = run.allocate(draws)
-    with Progress(len(jobs) * chains * (warmup + draws), "sampling", progress) as bar:
-        run.start()
-        run.warm_up(bar)
-        run.collect(store, bar)
-    names, fits = (*jobs[0].target.layout.parameters, *jobs[0].target.layout.records), []
-    for number, (model, job) in enumerate(zip(models, jobs, strict=True)):
-        own = slice(number * chains, (number + 1) * chains)
-        kept = {name: values[name][own] for name in names}, {n: x[own] for n, x in stats.items()}
-        fits.append(Fit(model, job.target, *kept, run.plan(number), seed))
-    return fits
+    return drive(jobs, settings, seed, progress)
 
 
 def _form(job: Job) -> Any:
@@ -137,9 +140,15 @@ def _form(job: Job) -> Any:
 
 
 def prepare(
-    target: Any, kernel: Kernel | None, init: Any, starts: Sequence[Any] | None, chains: int
-) -> tuple[Model, Job]:
+    target: Any,
+    kernel: Kernel | None,
+    init: Any,
+    starts: Sequence[Any] | None,
+    chains: int,
+    warmup: int,
+) -> Job:
     """Trace the target, bind the kernel and check the starts."""
+    chains = check_count("chains", chains)
     if starts is not None:
         if init is not None:
             raise ValueError("Pass init (one start) or starts (one for each chain), not both.")
@@ -147,7 +156,7 @@ def prepare(
             raise ValueError(f"starts must list one start for each of the {chains} chains.")
     on_vectors = kernel is None or getattr(kernel, "unconstrained", False) is True
     model = as_model(target, init if starts is None else starts[0], integers=not on_vectors)
-    traced = model._trace()
+    traced, observed = model._trace_with_observations()
     if starts is not None:
         given = [as_params(model, traced, start, f"starts[{i}]") for i, start in enumerate(starts)]
         if any(start.keys() != given[0].keys() for start in given):
@@ -158,5 +167,5 @@ def prepare(
         given = [{} if init is None else as_params(model, traced, init, "init")] * chains
     if kernel is None:
         kernel = Gibbs() if traced.discrete else NUTS()
-    disperse = traced.layout.bare and on_vectors and starts is None
-    return model, Job(bind(kernel, traced), traced, given, disperse)
+    disperse = traced.layout.bare and on_vectors and starts is None and warmup > 0
+    return Job(bind(kernel, traced), traced, given, disperse, model, observed, recipe_of(kernel))

@@ -12,32 +12,36 @@ MARGIN = 50.0  # in log mass: far more than the roughness of the estimate
 class Screen:
     """Watches a few draws of each chain, early in warm-up."""
 
-    def __init__(self, warmup: int, chains: int) -> None:
+    def __init__(self, warmup: int, chains: int, draws: Any = None, heights: Any = None) -> None:
         self.stop = int(0.3 * warmup)
         self._steps = np.unique(np.linspace(self.stop * 2 // 3, self.stop - 1, KEPT).astype(int))
-        self._draws: list[list[Any]] = [[] for _ in range(chains)]
-        self._heights: list[list[Any]] = [[] for _ in range(chains)]
+        self._draws: list[dict[int, Any]] = [dict(x) for x in draws or [{}] * chains]
+        self._heights: list[dict[int, Any]] = [dict(x) for x in heights or [{}] * chains]
 
     def add(self, chain: int, start: int, draws: list[Any], log_density: Any) -> None:
-        rows = (
-            self._steps[(self._steps >= start) & (self._steps < start + len(log_density))] - start
-        )
-        if rows.size:
-            self._heights[chain].append(log_density[rows])
-            self._draws[chain].append(np.hstack([x[rows].reshape(rows.size, -1) for x in draws]))
+        for step in self._steps[(self._steps >= start) & (self._steps < start + len(log_density))]:
+            self._heights[chain][int(step)] = float(log_density[step - start])
+            self._draws[chain][int(step)] = np.hstack([x[step - start].ravel() for x in draws])
+
+    def seen(self) -> dict[str, Any]:
+        """The arguments that make this screen again."""
+        return {
+            "draws": [x.copy() for x in self._draws],
+            "heights": [x.copy() for x in self._heights],
+        }
 
     def stranded(self) -> tuple[int, dict[int, float]]:
         """The best chain, and for each stranded one how far its log-density falls short.
 
         A low, wide mode can hold real mass, so a chain is credited with any extra width.
         """
-        heights = np.array([np.concatenate(parts) for parts in self._heights])
+        heights = np.array([[seen[step] for step in self._steps] for seen in self._heights])
         best = int(np.argmax(heights.mean(axis=1)))
         gaps = heights[best].mean() - heights.max(axis=1)
         margin = MARGIN + 10 * heights[best].std()
         if not np.any(gaps > margin):
             return best, {}
-        widths = np.array([np.concatenate(parts).std(axis=0) for parts in self._draws])
+        widths = np.array([np.std([x[step] for step in self._steps], axis=0) for x in self._draws])
         varied = widths[best] > 0
         if not varied.any():
             return best, {}

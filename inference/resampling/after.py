@@ -1,20 +1,21 @@
 """The jackknife after the bootstrap: the resamples that lack a row are a bootstrap without it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .forms import Form
 from .intervals import moments
 from .jackknife import Jackknife, variance
-from .samples import rows
-from .statistic import Statistic, batches
+from .statistic import batches
 
 
-def after_bootstrap(statistic: Statistic, design: Any, gaps: np.ndarray) -> Jackknife:
+def after_bootstrap(form: Form, sizes: Sequence[int], design: Any, gaps: np.ndarray) -> Jackknife:
     found, good = moments(gaps), np.isfinite(gaps)
     gaps = np.where(good, gaps - found.mean, 0)
     powers = np.hstack([good, gaps, gaps**2])
-    numbers = tuple(np.arange(rows(x), dtype=np.int32) for x in statistic.samples)
+    numbers = tuple(np.arange(size, dtype=np.int32) for size in sizes)
     sums = {unit[0]: np.zeros((len(numbers[unit[0]]), powers.shape[1])) for unit in design.units}
     for first, drawn in batches(design, numbers, len(gaps)):
         for k, total in sums.items():
@@ -31,14 +32,11 @@ def after_bootstrap(statistic: Statistic, design: Any, gaps: np.ndarray) -> Jack
             noise += (len(total) - 1) * found.sd_error**2 * (found.kept / count - 1).mean(axis=0)
     spread, unknown = variance(parts), np.full(noise.shape, np.nan)
     se = np.sqrt(np.maximum(spread - noise, 0))
-    result = Jackknife(
-        statistic.form, found.sd, parts, unknown, se, "Jackknife of the bootstrap's se"
-    )
+    result = Jackknife(form, found.sd, parts, unknown, se, "Jackknife of the bootstrap's se")
     result.bias = result.corrected = None
-    del result._figures["bias"]
     if (noisy := ~(noise <= spread / 2)).any():
         result._report(
             f"Monte Carlo error makes up over half of the variation from row to row for "
-            f"{statistic.form.names(noisy)}. Use many more resamples than {len(gaps):,}."
+            f"{form.names(noisy)}. Use many more resamples than {len(gaps):,}."
         )
     return result

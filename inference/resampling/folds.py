@@ -16,7 +16,7 @@ from ppl.execution.options import tracing
 
 from ..results import Part, Result
 from .arrangements import shuffled
-from .forms import Form, as_arrays, flat
+from .forms import Form, as_arrays, flat, flat_rows
 from .influence import LeaveOut, by_size
 from .jackknife import as_groups
 from .nesting import entry, namespace, seed_words, with_error
@@ -47,6 +47,8 @@ class CrossValidation(Result):
         folds: Each row's fold, from 0.
     """
 
+    _kind, _saved = "cross_validation", ("error", "losses", "folds", "seed")
+
     def __init__(self, losses: Any, folds: Any, seed: Any) -> None:
         def mean(x: Any) -> Any:
             with np.errstate(invalid="ignore"):
@@ -54,13 +56,11 @@ class CrossValidation(Result):
 
         self.losses, self.error = losses, jax.tree.map(mean, losses)
         self.folds, self.seed, self.problems = folds, seed, []
-        if not tracing():
-            leaves = [x.reshape(len(x), -1) for x in jax.tree.leaves(losses)]
-            if (bad := ~np.isfinite(np.hstack(leaves)).all(axis=1)).any():
-                self._report(
-                    f"The loss is NaN or infinite on {bad.sum():,} rows, the first being row "
-                    f"{bad.argmax()}, and so is the error. Check that every fold can be fitted."
-                )
+        if not tracing() and (bad := ~np.isfinite(flat_rows(losses)).all(axis=1)).any():
+            self._report(
+                f"The loss is NaN or infinite on {bad.sum():,} rows, the first being row "
+                f"{bad.argmax()}, and so is the error. Check that every fold can be fitted."
+            )
 
     def _describe(self) -> list[Part]:
         form = Form(jax.tree.map(np.asarray, self.error), "loss")

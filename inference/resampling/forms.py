@@ -34,10 +34,16 @@ def flat(value: Any) -> Any:
     return xp.concatenate([xp.ravel(x).astype(float) for x in jax.tree.leaves(value)] or [[]])
 
 
+def flat_rows(value: Any) -> np.ndarray:
+    """For a value whose arrays have a new first axis, a flat row for each place along it."""
+    return np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(value)])
+
+
 class Form:
     """The structure and shapes of a value."""
 
     def __init__(self, value: Any, name: str) -> None:
+        self.name = name
         paths, self.structure = jax.tree.flatten_with_path(value)
         self.shapes = {
             jax.tree_util.keystr(path, simple=True, separator=".") or name: leaf.shape

@@ -14,7 +14,7 @@ from ppl.execution.program import equations
 
 from ..results import Part, Result
 from .arrangements import count_splits, shuffled, split_number
-from .forms import Form
+from .forms import Form, flat
 from .influence import LeaveOut, Omission, by_size, centred, mixed
 from .intervals import moments
 from .nesting import entry, epsilon, namespace, seed_words, with_error
@@ -37,19 +37,26 @@ class Jackknife(Result):
             For a mean, each row's distance from it. Several samples follow one another.
     """
 
+    _kind = "jackknife"
+    _saved = tuple("estimate se bias corrected replicates influence seed _name _heading".split())
+
     def __init__(
         self, form: Form, centre: Any, parts: list[Any], bias: Any, se: Any, heading: str
     ) -> None:
         xp, self.problems = namespace(), []
-        self._form, self._heading = form, heading
-        self._figures = {"estimate": centre, "bias": bias, "se": se}
+        self._name, self._heading = form.name, heading
         self.estimate, self.bias, self.se = map(form.shaped, (centre, bias, se))
         self.corrected, self.replicates = map(form.shaped, (centre - bias, xp.concatenate(parts)))
         self.influence = form.shaped(xp.concatenate([(1 - len(x)) * centred(x) for x in parts]))
         self.seed = None
 
     def _describe(self) -> list[Part]:
-        return [self._heading, self._form.table(self._figures["se"] / 100, **self._figures)]
+        figures = {"estimate": self.estimate, "bias": self.bias, "se": self.se}
+        figures = {name: flat(x) for name, x in figures.items() if x is not None}
+        return [
+            self._heading,
+            Form(self.estimate, self._name).table(figures["se"] / 100, **figures),
+        ]
 
 
 @entry

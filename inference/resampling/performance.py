@@ -3,6 +3,7 @@
 import itertools
 from typing import Any
 
+import jax
 import numpy as np
 
 from ppl.errors import ModelError
@@ -27,6 +28,8 @@ class Study(Result):
             those of the settings.
         settings: The values along each axis.
     """
+
+    _kind, _saved = "study", (*FIGURES, "values", "settings", "seed", "_shape", "_repeats")
 
     mean: Any = None
     sd: Any = None
@@ -83,6 +86,16 @@ class Study(Result):
                 f"{self._repeats:,} data sets. They are left out, which can flatter it: look at "
                 "`values`."
             )
+
+    def _state(self) -> dict[str, Any]:
+        """A setting that is an object, such as a function, is saved as its printed form."""
+        plain = int | float | str | np.generic | np.ndarray | None
+        settings = jax.tree.map(
+            lambda x: x if isinstance(x, plain) else str(x),
+            self.settings,
+            is_leaf=lambda x: not isinstance(x, dict | list | tuple),
+        )
+        return super()._state() | {"settings": {name: settings[name] for name in self.settings}}
 
     def _average(self, x: np.ndarray, figure: str = "mean", open_ends: Any = False) -> Any:
         found = moments(x.reshape(len(x), -1))

@@ -9,7 +9,7 @@ from ppl.execution.options import tracing
 
 from ..results import Part, Result, Table, formatted, rounded
 from ..stats.sorting import sort
-from .forms import Form
+from .forms import Form, flat
 from .nesting import either, epsilon, namespace, with_error
 from .samples import Samples
 
@@ -61,6 +61,8 @@ class Test(Result):
     """
 
     __test__ = False  # or pytest would collect it
+    _kind = "test"
+    _saved = ("statistic", "pvalue", "null", "exact", "seed", "_name", "_heading")
 
     def __init__(
         self,
@@ -74,7 +76,7 @@ class Test(Result):
         exact: bool = False,
     ) -> None:
         p, error, kept = _pvalue(observed, null, condition, epsilon(), alternative, exact)
-        self._form, self._figures = form, (observed, p, error)
+        self._name = form.name
         versions = "arrangements" if exact else "resamples"
         self._heading = f"{name} ({alternative}), from {'all ' * exact}{len(null):,} {versions}"
         self.statistic, self.null = form.shaped(observed), form.shaped(null)
@@ -84,8 +86,14 @@ class Test(Result):
             self._report(*form.losses(len(null) - kept, len(null), versions, "NaN"))
 
     def _describe(self) -> list[Part]:
+        form, pvalues = Form(self.statistic, self._name), jax.tree.leaves(self.pvalue)
+        figures = (
+            flat(self.statistic),
+            flat([p.value for p in pvalues]),
+            flat([p.se for p in pvalues]),
+        )
         lines = [
             [label, formatted(value, ".6g"), rounded(p, error, 2), rounded(error, error, 2)]
-            for label, value, p, error in zip(self._form.labels, *self._figures, strict=True)
+            for label, value, p, error in zip(form.labels, *figures, strict=True)
         ]
         return [self._heading, Table(["", "observed", "p", "mcse"], lines)]

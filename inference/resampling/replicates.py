@@ -6,14 +6,19 @@ from typing import Any
 import numpy as np
 
 from ppl.errors import DataError, ModelError, check_choice, check_level, quoted
+from ppl.execution.cluster import alone
 from ppl.execution.options import current, options, precision, tracing
+from ppl.variates import stream
 
 from ..results import Part, Result
 from . import intervals
 from .after import after_bootstrap
+from .forms import Form, flat, flat_rows
 from .jackknife import Jackknife
 from .nesting import epsilon, namespace, with_error
-from .schemes.base import Plan
+from .samples import rows
+from .schemes.base import Picked, Plan
+from .schemes.rows import AnyRows
 from .statistic import Statistic
 
 
@@ -28,6 +33,12 @@ class Bootstrap(Result):
         corrected: The estimate less the bias.
     """
 
+    _kind = "bootstrap"
+    _saved = (
+        *("estimate", "replicates", "seed", "_name", "_scheme", "_methods", "_scales"),
+        *("_spreads", "_own_spread", "_sizes", "_units"),
+    )
+
     def __init__(
         self,
         statistic: Statistic,
@@ -38,37 +49,52 @@ class Bootstrap(Result):
         own_spread: Any,
         seed: Any,
     ) -> None:
-        self._statistic, self._plan, self._scheme, self._options = (
-            statistic,
-            plan,
-            scheme,
-            current(),
-        )
-        self._form, self._centre, self._count = statistic.form, statistic.value(), len(replicates)
+        self._scheme, self._options, self._name = scheme, current(), statistic.form.name
+        self._methods, self._scales = (*plan.methods, *["bca"] * bool(plan.influence)), plan.scales
         self._spreads, self._own_spread = spreads, own_spread
         if own_spread is not None and not tracing() and (own_spread < 0).any():
             raise DataError(f"se must not be negative, but for the data it is {own_spread.min()}.")
-        self._gaps = (replicates - self._centre) * plan.scales[0]
-        self._moments = found = intervals.moments(self._gaps)
-        self._margin = intervals.tie_margin(self._centre, found.sd, epsilon())
-        bias, error = (
-            x * (plan.scales[1] / plan.scales[0]) for x in (found.mean, found.mean_error)
-        )
-        self._bias, shaped = bias, self._form.shaped
+        # With the seed, these say which rows each plain resample took.
+        self._sizes = [rows(x) for x in statistic.samples] if scheme == "Rows" else []
+        self._units = getattr(plan.design, "units", ()) if scheme == "Rows" else ()
         self.seed, self.problems = seed, []
-        self.estimate, self.replicates = shaped(self._centre), shaped(replicates)
-        self.se = shaped(found.sd, found.sd_error, combine=with_error)
-        self.bias = shaped(bias, error, combine=with_error)
-        self.corrected = shaped(self._centre - bias, error, combine=with_error)
-        self._constant = found.sd <= self._margin / 4
+        self._summarize(statistic.form, statistic.value(), replicates, epsilon())
         try:
             self._influence: Any = plan.influence and plan.influence(statistic, self._count)
         except Exception as fault:  # only BCa needs it, and raises it then
             self._influence = fault
         if not tracing():
-            self._report(*plan.problems, *self._find_problems())
+            self._report(*plan.problems, *self._find_problems(plan))
 
-    def _find_problems(self) -> Iterator[str]:
+    def _summarize(self, form: Form, centre: Any, replicates: Any, rounding: float) -> None:
+        self._form, self._centre, self._count = form, centre, len(replicates)
+        self._gaps = (replicates - centre) * self._scales[0]
+        self._moments = found = intervals.moments(self._gaps)
+        self._margin = intervals.tie_margin(centre, found.sd, rounding)
+        bias, error = (
+            x * (self._scales[1] / self._scales[0]) for x in (found.mean, found.mean_error)
+        )
+        self._bias, shaped = bias, form.shaped
+        self.estimate, self.replicates = shaped(centre), shaped(replicates)
+        self.se = shaped(found.sd, found.sd_error, combine=with_error)
+        self.bias = shaped(bias, error, combine=with_error)
+        self.corrected = shaped(centre - bias, error, combine=with_error)
+        self._constant = found.sd <= self._margin / 4
+
+    def _state(self) -> dict[str, Any]:
+        failed = isinstance(self._influence, Exception)
+        influence = str(self._influence) if failed else self._shares()
+        return super()._state() | {"influence": influence, "precision": self._options.precision}
+
+    def _restore(self, state: dict[str, Any], model: Any) -> None:
+        super()._restore(state, model)
+        influence = state["influence"]
+        self._influence = ModelError(influence) if isinstance(influence, str) else influence
+        with options(precision=state["precision"]), precision():
+            self._options, form = current(), Form(self.estimate, self._name)
+            self._summarize(form, flat(self.estimate), flat_rows(self.replicates), epsilon())
+
+    def _find_problems(self, plan: Plan) -> Iterator[str]:
         yield from self._form.losses(self._count - self._moments.kept, self._count, "resamples")
         if self._constant.any():
             yield (
@@ -77,13 +103,13 @@ class Bootstrap(Result):
             )
         both = (self._gaps < -self._margin).any(axis=0) & (self._gaps > self._margin).any(axis=0)
         edge = ~both & ~self._constant & (self._moments.kept >= 20)
-        if edge.any() and self._plan.regular:
+        if edge.any() and plan.regular:
             apart = " If the samples' rows go together, pass paired=True."
             yield (
                 f"The estimate of {self._form.names(edge)} lies at the edge of its replicates, as "
                 "a minimum or a value on a boundary does. This bootstrap is not consistent for "
                 "such a statistic: use the scheme MOutOfN or Parametric instead."
-                + (apart if self._plan.moves == "apart" else "")
+                + (apart if plan.moves == "apart" else "")
             )
 
     def interval(
@@ -97,10 +123,10 @@ class Bootstrap(Result):
         """
         check_choice("method", method, intervals.METHODS)
         check_choice("alternative", alternative, intervals.ALTERNATIVES)
-        if method not in (*self._plan.methods, *["bca"] * bool(self._plan.influence)):
+        if method not in self._methods:
             raise ValueError(
                 f"The {method!r} interval is not valid for the scheme {self._scheme}. Pass as "
-                f"`method` one of {quoted(self._plan.methods)}."
+                f"`method` one of {quoted(self._methods)}."
             )
         ends, errors, problems = self._limits(check_level(level), method, alternative)
         self._report(*problems)
@@ -156,7 +182,7 @@ class Bootstrap(Result):
         if tracing():
             return self._influence() if callable(self._influence) else self._influence
         if callable(self._influence):
-            with options(**vars(self._options)), precision():
+            with options(**vars(self._options)), precision(), alone():
                 self._influence = self._influence()
         return self._influence
 
@@ -188,12 +214,14 @@ class Bootstrap(Result):
                 f"The jackknife after the bootstrap needs scheme=None, not {self._scheme}. "
                 "Use jackknife(data, statistic) for influence values."
             )
-        with options(**vars(self._options)), precision():
-            return after_bootstrap(self._statistic, self._plan.design, self._gaps)
+        with options(**vars(self._options)), precision(), alone():
+            words = np.asarray(stream.key_words(self.seed))
+            design = Picked(self._units, (AnyRows(),) * len(self._units), words)
+            return after_bootstrap(self._form, self._sizes, design, self._gaps)
 
     def _describe(self) -> list[Part]:
         usable = self._influence is not None and not isinstance(self._influence, Exception)
-        method = "bca" if usable else self._plan.methods[0]
+        method = "bca" if usable else self._methods[0]
         (low, high), _, problems = self._limits(0.95, method, "two-sided")
         self.problems += [text for text in problems if text not in self.problems]
         figures = {"estimate": self._centre, "bias": self._bias, "se": self._moments.sd}

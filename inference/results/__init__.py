@@ -1,8 +1,9 @@
 """What all results share: estimates that carry their error, problems, and printed tables."""
 
+from ppl.tables import Part, Table, cell, element_names, formatted, rounded
+
 from .estimate import Estimate, estimate
 from .report import Result, some
-from .tables import Part, Table, cell, element_names, formatted, rounded
 
 __all__ = [
     "Estimate",

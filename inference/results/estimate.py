@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .tables import rounded
+from ppl.tables import rounded
 
 
 class Estimate:

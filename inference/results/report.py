@@ -9,8 +9,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 from ppl.errors import InferenceWarning
-
-from .tables import Part, Table, as_html, as_text
+from ppl.tables import Part, Table, as_html, as_text
 
 KINDS: dict[str, type["Result"]] = {}
 

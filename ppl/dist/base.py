@@ -85,7 +85,7 @@ class Distribution:
 
     def sample(self, seed: Any, shape: Any = ()) -> Any:
         """Independent draws of shape `shape + batch_shape + event_shape`."""
-        words = stream.key_words(stream.resolve_seed(seed))
+        words = stream.key_words(stream.fresh_seed(seed))
         return run(self, "_full_sample", words, static=(as_shape(shape) + self.batch_shape,))
 
     def cdf(self, x: Any) -> Any:

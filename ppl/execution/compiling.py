@@ -36,11 +36,17 @@ _marked: contextvars.ContextVar[list[Any] | None] = contextvars.ContextVar("mark
 
 
 def devices() -> tuple[Any, ...]:
-    """The devices in the options, or else the one on which JAX would compute."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if not isinstance(chosen, jax.Device):
-        chosen = jax.local_devices(backend=chosen)[0]
-    return current().devices or (chosen,)
+    """This process's devices: those in the options, JAX's default, or else every accelerator.
+
+    Threads on one CPU device use all the cores, and compile only once.
+    """
+    if chosen := current().devices:
+        return tuple(d for d in chosen if d.process_index == jax.process_index())
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if isinstance(default, jax.Device):
+        return (default,)
+    local = jax.local_devices(backend=default)
+    return tuple(local[:1] if local[0].platform == "cpu" else local)
 
 
 def on_cpu() -> bool:

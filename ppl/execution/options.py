@@ -51,7 +51,8 @@ def options(
         precision: "float64" (the default) or "float32".
         memory: The working memory that vectorised chunks aim to stay within, in bytes or as
             text such as "2GB". The default is 256 MiB. Results are not counted.
-        devices: The JAX devices to run on, or how many of `jax.local_devices()` to take.
+        devices: The JAX devices to run on, or how many to take in each process. By default, every
+            accelerator. Under `jax.distributed`, `jax.local_devices()` keeps work in one process.
     """
     changes: dict[str, Any] = {}
     if precision is not None:
@@ -84,10 +85,18 @@ def _as_devices(devices: Any) -> tuple[Any, ...]:
         count, local = check_count("devices", devices), jax.local_devices()
         if count > len(local):
             raise ValueError(f"devices={count}, but JAX finds only {len(local)}: {local}.")
-        return tuple(local[:count])
+        owned = [jax.local_devices(process)[:count] for process in range(jax.process_count())]
+        return tuple(device for devices in owned for device in devices)
     chosen = tuple(devices) if isinstance(devices, list | tuple) else (devices,)
     if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
         raise ValueError(f"devices must be a count or a list from jax.devices(), got {devices!r}.")
+    if {d.process_index for d in chosen} not in (
+        {jax.process_index()},
+        set(range(jax.process_count())),
+    ):
+        raise ValueError(
+            f"devices must be this process's own, or include some of every process; got {chosen}."
+        )
     return chosen
 
 

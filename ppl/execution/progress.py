@@ -1,5 +1,6 @@
 """A progress bar that stays hidden until the work proves long."""
 
+import sys
 import threading
 import time
 from typing import Any, Self
@@ -30,7 +31,12 @@ class Progress:
                 from tqdm import tqdm
 
                 self._bar = tqdm(
-                    total=self._total, initial=self._done, desc=self._label, leave=bool(self._show)
+                    total=self._total,
+                    initial=self._done,
+                    desc=self._label,
+                    leave=bool(self._show),
+                    # Jupyter shows stderr in red, like an error.
+                    file=sys.stdout if hasattr(sys.stdout, "pub_thread") else sys.stderr,
                 )
 
     def __enter__(self) -> Self:

@@ -13,8 +13,10 @@ from ..execution.graph import Graph, Node, trace
 from ..execution.options import float_dtype, precision, tracing
 from ..execution.program import extract
 from ..supports import Integer
+from ..tables import Part, as_html, as_text
 from .checks import check_missing, check_observed, check_outer_difference, known_bounds
 from .context import Context
+from .display import tables
 from .indexing import check_indices, check_integer_indices
 from .target import Layout, Target
 
@@ -56,7 +58,21 @@ class Model:
             return call(Target.log_density, target, floats)[()]
 
     def __repr__(self) -> str:
-        return f"<Model {self._name}({', '.join(self._data)})>"
+        return as_text(self._describe())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._describe())
+
+    def _describe(self) -> list[Part]:
+        heading = f"Model {self._name}({', '.join(self._data)})"
+        try:
+            with precision():
+                return [heading, *tables(self._trace())]
+        except Exception as error:  # printing must work, most of all on a model that does not
+            return [
+                heading,
+                f"It cannot be evaluated as it stands. {type(error).__name__}: {error}",
+            ]
 
     def _observing(self, values: dict[str, Any]) -> "Model":
         """The model with other values for the terms that it observes."""
@@ -69,6 +85,10 @@ class Model:
 
     def _trace(self) -> Target:
         """Run the function afresh, so that it sees today's globals, and check what it declares."""
+        return self._trace_with_observations()[0]
+
+    def _trace_with_observations(self) -> tuple[Target, dict[str, np.ndarray]]:
+        """Also the data of each observed term. A masked one gives its unmasked rows."""
         contexts = []
 
         def run(token: Any) -> Any:
@@ -105,7 +125,12 @@ class Model:
         )
         point = {name: name for name in names} if self._labels is None else self._labels
         leaf_names, structure = jax.tree.flatten(point)
-        return Target(program, {}, layout, names, structure, tuple(leaf_names))
+        data = {}
+        for name in m._observed:
+            value, _, mask = observed[name]
+            if value.known:
+                data[name] = value.value[mask.value] if mask and mask.known else value.value
+        return Target(program, {}, layout, names, structure, tuple(leaf_names)), data
 
 
 def _levels(graph: Graph, labels: dict[Node, str], node: Node, support: Any) -> int | None:

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..execution import cluster
 from ..execution.options import float_dtype, int_dtype
 
 Shape = tuple[int, ...]
@@ -30,7 +31,12 @@ _HALF, _LOW = U64(32), U64(0xFFFFFFFF)
 
 
 def resolve_seed(seed: Any) -> Any:
-    """The seed to record on a result: the one given, or a fresh one for `None`."""
+    """The seed to record on a result: the one given, or a fresh one that all processes share."""
+    return int(cluster.gather(lambda: fresh_seed(None))[0][0]) if seed is None else seed
+
+
+def fresh_seed(seed: Any) -> Any:
+    """As `resolve_seed`, for a draw that is no other process's concern."""
     return secrets.randbits(63) if seed is None else seed
 
 
@@ -68,7 +74,7 @@ def _two_words(words: Any) -> Any:
 
 def as_key(seed: Any) -> Array:
     """A JAX key from anything that a user may pass as `seed`."""
-    return jax.random.wrap_key_data(key_words(resolve_seed(seed)), impl="threefry2x32")
+    return jax.random.wrap_key_data(key_words(fresh_seed(seed)), impl="threefry2x32")
 
 
 @functools.cache

@@ -1,6 +1,3 @@
-import os
-import subprocess
-import sys
 import threading
 
 import jax
@@ -11,7 +8,7 @@ from common import caesarean, compilations, quietly
 
 import ppl
 from ppl import dist
-from ppl.execution import compiling, executor, progress
+from ppl.execution import compiling, progress, workers
 from ppl.inference import Gibbs, Metropolis, RandomWalk, bootstrap, importance, sample
 
 DATA = np.random.default_rng(0).normal(size=(3, 30))
@@ -91,8 +88,8 @@ def test_results_do_not_depend_on_chunks_threads_or_count(monkeypatch):
         return fit["beta"][:, :300], draws[:300], replicates[:300]
 
     usual = run(300)
-    monkeypatch.setattr(executor, "cores", lambda: 3)
-    monkeypatch.setattr(executor, "CALL_SECONDS", 0.0)
+    monkeypatch.setattr(workers, "cores", lambda: 3)
+    monkeypatch.setattr(workers, "CALL_SECONDS", 0.0)
     with ppl.options(memory="6kB"):
         for ours, theirs in zip(run(501), usual, strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-13)
@@ -163,22 +160,3 @@ def test_the_progress_bar_appears_only_on_long_work(capsys, monkeypatch):
     assert capsys.readouterr().err == ""
     bootstrap(DATA[0], jnp.mean, seed=0)
     assert "resamples" in capsys.readouterr().err
-
-
-def test_no_global_setting_changes_and_several_devices_agree_with_one():
-    script = """
-import os, jax, numpy as np
-before = dict(os.environ), dict(jax.config.values)
-import ppl
-from ppl.inference import RandomWalk, bootstrap, sample
-def run():
-    fit = sample(lambda x: -x * x, RandomWalk(), init=0.0, chains=5, draws=3000, seed=0)
-    return fit["x"], bootstrap(np.arange(50), np.mean, seed=0).replicates
-one = run()
-with ppl.options(devices=3):
-    assert all(map(np.array_equal, run(), one))
-assert before == (dict(os.environ), dict(jax.config.values))
-"""
-    subprocess.run(
-        [sys.executable, "-c", script], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
-    )

@@ -118,12 +118,14 @@ def _path(recent: Any, series: Array, errors: Array) -> Array:
 class Forecast(Result):
     """`estimate` is the fitted model's path, `paths` the simulated ones and `se` their spread."""
 
+    _kind, _saved = "forecast", ("estimate", "paths", "se", "seed")
+
     def __init__(self, form: Form, estimate: Any, paths: Any, seed: Any) -> None:
-        self._form, self._moments = form, moments(paths - estimate)
+        found = moments(paths - estimate)
         self.estimate, self.paths, self.seed, self.problems = estimate, paths, seed, []
-        self.se = with_error(self._moments.sd, self._moments.sd_error)
+        self.se = with_error(found.sd, found.sd_error)
         if not tracing():
-            self._report(*form.losses(len(paths) - self._moments.kept, len(paths), "resamples"))
+            self._report(*form.losses(len(paths) - found.kept, len(paths), "resamples"))
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """`(low, high)`, between which each future value lies with this probability."""
@@ -131,12 +133,12 @@ class Forecast(Result):
         return with_error(ends[0], errors[0]), with_error(ends[1], errors[1])
 
     def _describe(self) -> list[Part]:
-        low, high = self.interval()
+        (low, high), errors = self.interval(), moments(self.paths - self.estimate).mean_error
         figures = {
             "estimate": self.estimate,
             "se": self.se.value,
             "low": low.value,
             "high": high.value,
         }
-        table = self._form.table(self._moments.mean_error, **figures)
+        table = Form(self.estimate, "forecast").table(errors, **figures)
         return [f"Forecast from {len(self.paths):,} paths, with 95% intervals", table]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl.errors import optional
+from .errors import optional
 
 
 class Cell(str):
@@ -50,19 +50,21 @@ class Table:
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    align: str = "right"  # "left" where the rest are words
 
     def __str__(self) -> str:
         lines = [self.header, *self.rows]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        pad = str.rjust if self.align == "right" else str.ljust
         return "\n".join(
-            "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
+            "  ".join([line[0].ljust(widths[0]), *map(pad, line[1:], widths[1:])]).rstrip()
             for line in lines
         )
 
     def html(self) -> str:
         def line(cells: Sequence[str], tag: str) -> str:
             label, *rest = map(html.escape, cells)
-            figures = "".join(f'<{tag} style="text-align:right">{x}</{tag}>' for x in rest)
+            figures = "".join(f'<{tag} style="text-align:{self.align}">{x}</{tag}>' for x in rest)
             return f'<tr><th style="text-align:left">{label}</th>{figures}</tr>'
 
         body = "".join(line(row, "td") for row in self.rows)

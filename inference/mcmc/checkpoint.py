@@ -1,0 +1,148 @@
+"""Keep a run on disk as it goes, and pick it up again. Each record adds only the new draws."""
+
+import functools
+import hashlib
+import io
+import logging
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import ppl
+from ppl.errors import DataError, ModelError
+from ppl.execution import cluster
+from ppl.execution.digest import digest
+from ppl.execution.loops import size_of
+from ppl.variates import stream
+
+from ..storage import archive, journal
+from .outline import recognise, same
+from .run import Job
+
+LEAST_SECONDS = 1.0  # between records
+PATIENCE = 50  # times as long as the last one took, so that they take 2% of the run at most
+SLACK_BYTES = 2**22
+
+State = dict[str, Any]  # as a fit saves it
+
+
+def merged(records: list[tuple[State, int]], path: Path) -> tuple[State, int]:
+    """The state after the last record that follows on from those before it, and where that ends."""
+    with archive.blaming(path):
+        kept, rows = list[State](), 0
+        for record, offset in records:
+            if record["first"] != rows:
+                break
+            kept.append(record)
+            rows, end = rows + record["stats"]["accept"].shape[1], offset
+        state = kept[0] | kept[-1]
+        for part in ("draws", "stats"):
+            state[part] = {n: np.concatenate([x[part][n] for x in kept], 1) for n in state[part]}
+        return state, end
+
+
+@functools.cache
+def _release() -> str:
+    """Names the code that traces a model: ours and JAX."""
+    folders = [Path(ppl.__file__).parent, Path(__file__).parent]
+    sources = sorted(path.read_bytes() for folder in folders for path in folder.rglob("*.py"))
+    return f"{jax.__version__} {hashlib.sha256(b''.join(sources)).hexdigest()[:16]}"
+
+
+class Checkpoint:
+    """`found` is the state in the file, if there is one. Only the first process touches it."""
+
+    def __init__(self, path: Any) -> None:
+        self._mine, self._given = cluster.place()[0] == 0, path
+        self._written = 0, 0  # the file's good length, and the draws in it
+        self._due, self._turn = 0.0, -1
+        self.found: State | None = None
+        self.failure: str | None = None
+        if cluster.place()[1] == 1:
+            self._read()
+            return
+        data = cluster.gather(self._read_for_all)[0][0].tobytes()
+        if data and not self._mine:
+            self.found = archive.read(io.BytesIO(data), Path(path))[1]
+
+    def _read(self) -> None:
+        path = self._path = archive.as_path("checkpoint", self._given)
+        if not path.exists() or not path.stat().st_size:
+            return
+        with path.open("rb") as file:
+            if not journal.is_journal(file):
+                archive.read(file, path)  # which says what is wrong with anything but a result
+                raise DataError(f"{path} is a saved result, not a checkpoint. Give another path.")
+            self.found, end = merged(journal.read(file, path), path)
+        self._written = end, self.found["stats"]["accept"].shape[1]
+        self._turn = self.found["chains"]["turn"]
+
+    def _read_for_all(self) -> np.ndarray:
+        buffer = io.BytesIO()
+        if self._mine:
+            self._read()
+            if self.found:
+                archive.write(buffer, journal.KIND, self.found)
+        return np.frombuffer(buffer.getvalue(), np.uint8)
+
+    def belong_to(self, job: Job, settings: dict[str, Any], seed: Any, start: Any) -> None:
+        """Take on a run, and refuse a file that another one wrote."""
+        high, low = map(int, np.asarray(stream.key_words(seed)))
+        settings = settings | {"seed": high << 32 | low}
+        digests = {
+            "model or data": digest(job.target),
+            "kernel": digest(job.kernel),
+            "start": digest(start),
+        }
+        self._run = {"settings": settings, "digests": digests, "release": _release()}
+        if not self.found:
+            return
+        theirs = self.found["run"]
+        try:
+            for name, value in settings.items():
+                if not same(value, old := theirs["settings"][name]):
+                    raise ModelError(f"It has {name}={old!r}, and this call has {value!r}.")
+            if theirs["release"] != _release():  # so the same model may be traced differently
+                recognise(job.target, job.observed, self.found)
+                digests = {} if same(job.recipe, self.found["chains"]["kernel"]) else {"kernel": ""}
+            for name, value in digests.items():
+                if value != theirs["digests"][name]:
+                    raise ModelError(f"It was written with a different {name}.")
+        except ModelError as error:
+            raise ModelError(
+                f"The checkpoint {self._given} is of another run. {error} Repeat the first call "
+                "exactly, or give a new path."
+            ) from None
+
+    def offer(self, turn: int, state: Callable[[], State], last: bool = False) -> None:
+        """Write a record if one is due. A failure is noted, and the run goes on."""
+        began = time.monotonic()
+        if not self._mine or turn == self._turn or (began < self._due and not last):
+            return
+        try:
+            self._write(state() | {"run": self._run})
+            self._turn, self.failure = turn, None
+        except OSError as error:
+            if self.failure is None and not last:
+                logging.getLogger("ppl").warning("Cannot write %s: %s", self._given, error)
+            self.failure = (
+                f"The checkpoint {self._given} could not be written ({error}), so it holds an "
+                "earlier state or none. The draws are all in this result: save it elsewhere."
+            )
+        now = time.monotonic()
+        self._due = now + max(LEAST_SECONDS, PATIENCE * (now - began))
+
+    def _write(self, state: State) -> None:
+        end, first = self._written
+        rows = state["stats"]["accept"].shape[1]
+        parts = [state["draws"], state["stats"], state["chains"]["states"], state["observed"]]
+        if end > 3 * size_of(parts) + SLACK_BYTES or not self._path.exists():
+            end = first = 0  # most of the file is outdated states of the chains
+        new = {p: {n: x[:, first:] for n, x in state[p].items()} for p in ("draws", "stats")}
+        unchanging = ("observed", "parameters", "point") if end else ()
+        record = {key: value for key, value in state.items() if key not in unchanging}
+        self._written = journal.write(self._path, record | new | {"first": first}, end), rows

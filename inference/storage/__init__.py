@@ -1,0 +1,1 @@
+"""Results on disk: one versioned format, which docs/saving.md describes."""

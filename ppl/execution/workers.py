@@ -1,0 +1,69 @@
+"""The threads that make compiled calls: one for each core or device, in calls that stay short."""
+
+import contextvars
+import os
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from .compiling import Executable, Style, compiled, devices, on_cpu
+from .loops import Loop, segment
+from .options import int_dtype, precision
+
+CALL_SECONDS = 0.2  # how long Ctrl-C and the progress bar should have to wait
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def available() -> list[Any]:
+    """A device for each thread. A compiled call releases the interpreter lock."""
+    chosen = list(devices())
+    return chosen * cores() if len(chosen) == 1 and on_cpu() else chosen
+
+
+def parallel(workers: Sequence[Any], turn: Callable[[Any], bool]) -> None:
+    """Have each worker call `turn` until it returns False, or until any of them fails."""
+    halt = threading.Event()
+
+    def work(worker: Any) -> None:
+        try:
+            with precision():
+                while not halt.is_set() and turn(worker):
+                    pass
+        except BaseException:
+            halt.set()
+            raise
+
+    with ThreadPoolExecutor(len(workers), "ppl") as pool:
+        try:
+            others = [pool.submit(contextvars.copy_context().run, work, w) for w in workers[1:]]
+            work(workers[0])
+            for future in others:
+                future.result()
+        finally:
+            halt.set()
+
+
+def _rows(executable: Executable) -> int:
+    return min((leaf.shape[0] for leaf in jax.tree.leaves(executable.output[1])), default=2**20)
+
+
+def advance(executable: Executable, loop: Loop, carry: Any, start: int, stop: int) -> Any:
+    """One timed call of a finished compilation, which sets the pace of the next."""
+    began = time.perf_counter()
+    carry, buffer = executable(loop, carry, np.array([start, stop], int_dtype()))
+    outputs = jax.tree.map(lambda x: np.asarray(x)[: stop - start], buffer)
+    affordable = int((stop - start) * CALL_SECONDS / (time.perf_counter() - began))
+    executable.pace = max(1, min(affordable, 16 * executable.pace, _rows(executable)))
+    return carry, outputs
+
+
+def compiled_loop(loop: Loop, carry: Any, device: Any, style: Style) -> Executable:
+    return compiled(segment, loop, carry, np.zeros(2, int_dtype()), device=device, style=style)
