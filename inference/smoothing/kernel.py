@@ -99,10 +99,13 @@ class KernelDensity(Result):
                 "points, or limits that leave out far outliers."
             )
         axes = [np.linspace(*pair, count) for pair, count in zip(ends, counts, strict=True)]
+        return *axes, self._on(axes)
+
+    def _on(self, axes: list[Array]) -> Array:
         density = on_grid(self._centres, KERNELS[self.kernel], self._widths, axes)
         for axis, (x, (low, high)) in enumerate(zip(axes, self._bounds, strict=True)):
             np.moveaxis(density, axis, 0)[(x < low) | (x > high)] = 0
-        return *axes, density
+        return density
 
     def _describe(self) -> list[Part]:
         widths = ", ".join(f"{width:.4g}" for width in self._widths)

@@ -1,0 +1,74 @@
+"""One quantity at a time: its density, or its interval. Weighted draws and replicates work too."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ppl.errors import check_level
+
+from ..diagnostics.blocks import Array
+from ..results import Result
+from .canvas import Canvas, title
+from .chains import MOST_NAMED, name_chains
+from .marks import distribution, finite, intervals, is_whole, rows, rows_size
+from .resampled import limits
+from .sources import choose, named, select
+
+MOST_ROWS = 40
+
+
+def density(source: Any, names: Any = None, *, ax: Any = None) -> Any:
+    """A kernel estimate for each chain, or bars for whole numbers."""
+    columns, found, note = select(source, names)
+    canvas = Canvas(ax, len(columns))
+    for panel, (label, x) in zip(canvas.axes, columns.items(), strict=True):
+        x = x if len(x) <= MOST_NAMED else x.reshape(1, -1)
+        distribution(panel, x, found.weights, smooth=True)
+        name_chains(canvas, panel, len(x))
+        title(panel, label)
+    return canvas.finish(note)
+
+
+def forest(source: Any, names: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
+    """A row for each quantity: its median, middle half and equal-tailed interval at `level`.
+
+    A bootstrap gives its estimate and confidence interval instead. A dict of results sets their
+    rows side by side.
+    """
+    level = check_level(level)
+    several = isinstance(source, Mapping) and any(isinstance(x, Result) for x in source.values())
+    sources = source if several else {"": source}
+    found = {key: _figures(one, names, level) for key, one in sources.items()}
+    labels = list(dict.fromkeys(label for figures, _ in found.values() for label in figures))
+    canvas = Canvas(ax, size=rows_size(len(labels) * (1 + len(found)) / 2))
+    for i, (key, (figures, _)) in enumerate(found.items()):
+        y = np.array([labels.index(label) for label in figures], float)
+        y += 0.7 * ((i + 0.5) / len(found) - 0.5)
+        low, lower, centre, upper, high = np.transpose(list(figures.values()))
+        canvas.ax.hlines(y, lower, upper, f"C{i}", linewidth=3.5)
+        mark = intervals(canvas.ax, y, centre, low, high, f"C{i}")
+        if several:
+            canvas.key(str(key), mark)
+    rows(canvas.ax, labels)
+    canvas.label(f"{100 * level:g}% interval")
+    return canvas.finish(max(note for _, note in found.values()))
+
+
+def _figures(source: Any, names: Any, level: float) -> tuple[dict[str, Array], str]:
+    """For each label: the low end, the quartiles with the centre between them, the high end."""
+    if isinstance(source, Result) and hasattr(source, "replicates") and hasattr(source, "interval"):
+        estimates = named(source.estimate, "statistic")  # type: ignore[attr-defined]
+        chosen, (ends, _) = choose(estimates, names, MOST_ROWS, 0), limits(source, level, None)
+        low, high, centre = map(chosen.of, (*ends, estimates))
+        return {k: [low[k], np.nan, centre[k], np.nan, high[k]] for k in centre}, chosen.note
+    columns, found, note = select(source, names, MOST_ROWS)
+    levels, figures = [(1 - level) / 2, 0.25, 0.5, 0.75, (1 + level) / 2], {}
+    for label, x in columns.items():
+        points = finite(x, found.weights)
+        counted = x if found.weights is None else x[:, found.weights > 0]
+        label += " (some not finite)" * bool(np.isnan(counted).any())
+        figures[label] = np.full(5, np.nan) if points is None else points.quantiles(levels)
+        if is_whole(x):
+            figures[label] = np.round(figures[label])
+    return figures, note

@@ -1,0 +1,135 @@
+"""What a plot is given, as a few labelled scalar quantities."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ppl.errors import DataError, suggest
+
+from ..diagnostics import ess
+from ..diagnostics.blocks import Array, as_named_draws
+from ..results import Result
+
+MOST_PANELS = 12
+
+
+class Source(NamedTuple):
+    """Arrays of shape (chains, draws, ...), and the draws' weights and divergences, pooled."""
+
+    arrays: dict[str, Array]
+    weights: Array | None = None
+    diverging: Array | None = None
+
+
+class Chosen(NamedTuple):
+    """Each element's name and index, by its label, and words for how many were left out."""
+
+    places: dict[str, tuple[str, tuple[int, ...]]]
+    note: str
+
+    def of(self, arrays: Mapping[str, Any]) -> dict[str, Array]:
+        """The elements, from arrays whose last axes are the quantities' own."""
+        return {
+            label: np.asarray(np.asarray(arrays[name])[(..., *index)], float)
+            for label, (name, index) in self.places.items()
+        }
+
+
+def named(tree: Any, name: str) -> dict[str, Array]:
+    """A pytree's arrays under the names that tables give them. A lone array takes `name`."""
+    if isinstance(tree, Mapping) and all(hasattr(x, "shape") for x in tree.values()):
+        return {str(key): x for key, x in tree.items()}  # in their own order, which JAX would sort
+    paths = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(p, simple=True, separator=".") or name: x for p, x in paths}
+
+
+def as_source(source: Any, *, chains: bool = False) -> Source:
+    """`chains` asks for draws in sequence, which weighted ones are not."""
+    if not isinstance(source, Result):
+        arrays = source if isinstance(source, Mapping) else {"x": source}
+        return Source({str(name): x for name, x in as_named_draws(arrays, "source").items()})
+    result: Any = source
+    if hasattr(result, "stats"):
+        diverging = np.ravel(result.stats.get("diverging", False)) > 0
+        arrays = {name: result[name] for name in result}
+        return Source(arrays, None, diverging if diverging.any() else None)
+    field = next((name for name in ("draws", "replicates") if hasattr(result, name)), None)
+    if chains or field is None or type(result).__name__ == "Jackknife":
+        raise TypeError(
+            f"This plot needs {'chains' if chains else 'draws'}, which a result of type "
+            f"{type(result).__name__} does not have. Call its plot(), or pass a fit or a dict of "
+            "arrays of shape (chains, draws, ...)."
+        )
+    found = named(getattr(result, field), "x" if field == "draws" else "statistic")
+    logs = getattr(result, "log_weights", None)
+    weights = None if logs is None else np.exp(logs - logs.max())
+    return Source({name: x[None] for name, x in found.items()}, weights)
+
+
+def choose(
+    arrays: Mapping[str, Any], names: Any, most: int, lead: int = 2, *, worst: bool = False
+) -> Chosen:
+    """The elements that `names` asks for, after the `lead` axes that are not a quantity's own.
+
+    Scalars and elements that are named are always shown. Arrays take turns to fill `most` places.
+    With `worst`, a quarter of those go to the elements of least ESS.
+    """
+    shapes = {name: np.shape(x)[lead:] for name, x in arrays.items()}
+    asked = list(shapes) if names is None else [names] if isinstance(names, str) else names
+    if not np.iterable(asked):
+        raise ValueError(f"names must be a name or a list of them, got {names!r}.")
+    groups = [_elements(name, shapes) for name in dict.fromkeys(asked)]
+    if not (total := sum(len(flat) for _, flat in groups)):
+        raise DataError(f"There is nothing to plot: the names are {list(asked)}.")
+    turn = np.concatenate([np.arange(len(flat)) for _, flat in groups])
+    single = np.concatenate([np.full(len(flat), len(flat) == 1) for _, flat in groups])
+    if names is not None:
+        turn[single], most = -2, max(most, int(single.sum()) + int(not single.all()))
+    if worst := worst and total > most:
+        sizes = {name: np.ravel(ess(arrays[name])) for name in {name for name, _ in groups}}
+        worth = np.concatenate([sizes[name][flat] for name, flat in groups])
+        lowest = np.argsort(worth)[: math.ceil(most / 4)]
+        turn[lowest] = np.minimum(turn[lowest], -1)
+    rows = np.sort(np.argsort(turn, kind="stable")[:most])
+    ends, places = np.cumsum([len(flat) for _, flat in groups]), {}
+    for row, group in zip(rows, np.searchsorted(ends, rows, "right"), strict=True):
+        name, flat = groups[group]
+        index = tuple(map(int, np.unravel_index(flat[row - ends[group]], shapes[name])))
+        places[f"{name}[{','.join(map(str, index))}]" if index else name] = name, index
+    among = ", with those of least ESS" * worst
+    note = f"Showing {len(places)} of {total:,}{among}. Choose others with names=."
+    return Chosen(places, note * (total > most))
+
+
+def _elements(label: Any, shapes: dict[str, tuple[int, ...]]) -> tuple[str, Array]:
+    """The name, and flat indices, for a label such as "rate", "rate[0]" or a matrix's row."""
+    if (label := str(label)) in shapes:
+        return label, np.arange(math.prod(shapes[label]))
+    name, _, inside = label.rpartition("[")
+    if name not in shapes:
+        raise ValueError(f"names has {label!r}, which is not there. {suggest(label, shapes)}")
+    try:
+        index = tuple(map(int, inside.removesuffix("]").split(",")))
+        return name, np.arange(math.prod(shapes[name])).reshape(shapes[name])[index].ravel()
+    except (ValueError, IndexError):
+        raise ValueError(f"names has {label!r}, but {name!r} has shape {shapes[name]}.") from None
+
+
+def select(
+    source: Any, names: Any, most: int = MOST_PANELS, *, chains: bool = False
+) -> tuple[dict[str, Array], Source, str]:
+    """Arrays of shape (chains, draws) by label, their source, and the note of what is left out."""
+    found = as_source(source, chains=chains)
+    if any(x.shape[1] == 0 for x in found.arrays.values()):
+        raise DataError("There is nothing to plot: source has no draws.")
+    chosen = choose(found.arrays, names, most, worst=chains)
+    columns = {k: np.where(np.isfinite(x), x, np.nan) for k, x in chosen.of(found.arrays).items()}
+    return columns, found, chosen.note
+
+
+def expect_result(result: Any, attribute: str, maker: str) -> None:
+    if not (isinstance(result, Result) and hasattr(result, attribute)):
+        raise TypeError(f"result must come from {maker}, got a {type(result).__name__}.")

@@ -1,0 +1,182 @@
+"""First pictures of weighted draws, checks, comparisons and density estimates."""
+
+from typing import Any
+
+import numpy as np
+
+from ..diagnostics.blocks import Array
+from ..smoothing.points import Points
+from .canvas import ALARM, QUIET, Canvas, ink, remark, title, whole_ticks
+from .chains import rank_rows
+from .checks import draw_weights
+from .marks import distribution, intervals, rows, rows_size, spaced, view
+from .resampled import along, curves
+from .sources import MOST_PANELS, choose, named, select
+
+
+def elements(tree: Any, name: str, most: int = MOST_PANELS) -> tuple[dict[str, Array], str]:
+    """The first few elements of arrays that have one leading axis, and a note of the rest."""
+    chosen = choose(arrays := named(tree, name), None, most, 1)
+    return chosen.of(arrays), chosen.note.partition(" Choose")[0]
+
+
+def with_densities(result: Any, extra: int) -> tuple[Canvas, str]:
+    """A figure whose first `extra` panels are empty, and whose others are the draws' densities."""
+    columns, found, note = select(result, None, 9 - extra)
+    canvas = Canvas(None, extra + len(columns))
+    for ax, (label, x) in zip(canvas.axes[extra:], columns.items(), strict=True):
+        distribution(ax, x, found.weights, smooth=True)
+        title(ax, label)
+    return canvas, note.replace("Choose others with names=", "plots.density shows others")
+
+
+def weighted(result: Any) -> Any:
+    canvas, note = with_densities(result, 1)
+    draw_weights(canvas, canvas.ax, result.log_weights, result.pareto_k)
+    return canvas.finish(note)
+
+
+def _by_row(tree: Any, name: str, x: str, y: str) -> Any:
+    """A stem for each row, with the numbers of the three longest."""
+    columns, note = elements(tree, name)
+    canvas = Canvas(None, len(columns))
+    for ax, (label, values) in zip(canvas.axes, columns.items(), strict=True):
+        sizes = np.where(np.isfinite(values), np.abs(values), -1)
+        longest = np.argsort(-sizes, kind="stable")[:1000]
+        shown = np.union1d(longest, spaced(len(values), 2000))
+        ax.vlines(shown, 0, values[shown], "C0", linewidth=1)
+        ax.plot(shown, values[shown], "o", color="C0", markersize=3.5 if len(shown) < 200 else 1)
+        ax.axhline(0, color=QUIET, linewidth=0.8)
+        for row in longest[:3][sizes[longest[:3]] > 0]:
+            place = {"textcoords": "offset points", "va": "center", "fontsize": "small"}
+            ax.annotate(str(row), (row, values[row]), (4, 0), **place)
+        if lost := int(np.sum(sizes < 0)):
+            remark(ax, f"{lost:,} of {len(values):,} not finite")
+        whole_ticks(ax.xaxis)
+        title(ax, label)
+    canvas.label(x, y)
+    return canvas.finish(note)
+
+
+def influence(result: Any) -> Any:
+    if result.influence is not None:
+        return _by_row(result.influence, "statistic", "row or group left out", "influence")
+    columns, note = elements(result.replicates, "statistic")
+    canvas = Canvas(None, len(columns))
+    for ax, (label, x) in zip(canvas.axes, columns.items(), strict=True):
+        distribution(ax, x[None], smooth=False)
+        title(ax, label)
+    canvas.label("value with a subset left out")
+    return canvas.finish(note)
+
+
+def losses(result: Any) -> Any:
+    return _by_row(result.losses, "loss", "row", "loss when held out")
+
+
+def loo(result: Any) -> Any:
+    canvas, k = Canvas(None, 2), np.ravel(result.pareto_k)
+    for ax, values, name in zip(
+        canvas.axes, (result.pointwise, k), ("elpd", "Pareto k"), strict=True
+    ):
+        ax.plot(np.ravel(values), ".", color="C0")
+        ax.plot(np.where(k > 0.7, np.ravel(values), np.nan), "o", color=ALARM, markersize=4)
+        ax.set(xlabel="observation", ylabel=name)
+        whole_ticks(ax.xaxis)
+    canvas.key("unreliable above 0.7", ax.axhline(0.7, color=ALARM, linestyle="--", linewidth=0.8))
+    if count := int(np.sum(~np.isfinite(k))):
+        remark(ax, f"{count:,} of {k.size:,} not finite")
+    return canvas.finish()
+
+
+def comparison(result: Any) -> Any:
+    gap, se = (np.array(list(x.values())) for x in (result.difference, result.difference_se))
+    canvas = Canvas(size=rows_size(len(gap)))
+    canvas.ax.axvline(0, color=QUIET, linestyle="--", linewidth=0.8)
+    intervals(canvas.ax, np.arange(len(gap)), gap, gap - 2 * se, gap + 2 * se)
+    rows(canvas.ax, list(result.difference))
+    canvas.label("elpd less the best model's, with two standard errors")
+    return canvas.finish()
+
+
+def calibration(result: Any) -> Any:
+    chosen = choose(result.ranks, None, MOST_PANELS, 1)
+    pvalues = chosen.of(result.pvalue)
+    if chosen.note:  # those that fail must be among those shown
+        every = choose(result.ranks, None, sum(map(np.size, result.pvalue.values())), 1)
+        pvalues = every.of(result.pvalue)
+        worst = sorted(pvalues, key=lambda label: float(pvalues[label]))[:MOST_PANELS]
+        note = f"Showing the {len(worst)} least p-values of {len(pvalues):,}."
+        chosen = choose(result.ranks, worst, MOST_PANELS, 1)._replace(note=note)
+    canvas, size = Canvas(None, len(chosen.places)), 1 + max(map(np.max, result.ranks.values()))
+    for ax, (label, ranks) in zip(canvas.axes, chosen.of(result.ranks).items(), strict=True):
+        rank_rows(canvas, ax, ranks[None], int(size), [])
+        title(ax, f"{label}: p = {pvalues[label]:.2g}")
+    canvas.label("rank of the true value")
+    return canvas.finish(chosen.note)
+
+
+def forecast(result: Any) -> Any:
+    canvas, steps = Canvas(), np.arange(1, len(result.estimate) + 1)
+    for level, shade in ((0.95, 0.25), (0.5, 0.6)):
+        low, high = map(np.asarray, result.interval(level))
+        bars = canvas.ax.bar(steps, high - low, 0.8, low, color="C0", alpha=shade)
+        canvas.key(f"{level:.0%} interval", bars)
+    canvas.key("forecast", canvas.ax.plot(steps, result.estimate, "o-", color=ink(), ms=4)[0])
+    canvas.ax.use_sticky_edges = False
+    whole_ticks(canvas.ax.xaxis)
+    canvas.label("steps ahead", "value")
+    return canvas.finish()
+
+
+def study(result: Any) -> Any:
+    wanted = [("rejection",), ("coverage",), ("width",), ("bias", "mean"), ("mse", "sd")]
+    found = ([name for name in names if getattr(result, name) is not None] for names in wanted)
+    figures = [names[0] for names in found if names]
+    canvas = Canvas(None, len(figures))
+    for ax, figure in zip(canvas.axes, figures, strict=True):
+        curves(canvas, ax, result, figure, along(result, None))
+    return canvas.finish("Bars are two standard errors each way.")
+
+
+def histogram(result: Any) -> Any:
+    canvas, edges, heights = Canvas(), result.edges, result.density
+    middles, masses = edges[:-1] + np.diff(edges) / 2, heights * np.diff(edges)
+    if result._joined:
+        canvas.ax.plot(middles, heights, color="C0")
+    else:
+        canvas.ax.stairs(heights, edges, fill=True, color="C0", alpha=0.55)
+    if np.ptp(edges) > 300 * result.width:
+        low, high = view(Points(middles[masses > 0, None], masses[masses > 0]))
+        canvas.ax.set_xlim(low - result.width, high + result.width)
+        if beyond := masses[(middles < low) | (middles > high)].sum():
+            remark(canvas.ax, f"{100 * beyond:.2g}% out of view")
+    canvas.ax.set_ylim(bottom=0)
+    canvas.label("value", "density")
+    return canvas.finish()
+
+
+def kernel_density(result: Any) -> Any:
+    points, widths = Points(result._data, result._weights), result._widths
+    if len(widths) > 2:
+        raise TypeError(
+            f"An estimate in {len(widths)} dimensions has no picture. Plot one of two columns."
+        )
+    ends = np.array([view(points.column(axis)) for axis in range(len(widths))])
+    ends = np.clip(ends + np.outer(widths, [-3, 3]), *result._bounds.T[..., None])
+    counts = np.clip(2 * np.diff(ends)[:, 0] / widths, 256, 2**16 if len(ends) == 1 else 1024)
+    axes = [np.linspace(*pair, int(count)) for pair, count in zip(ends, counts, strict=True)]
+    canvas, heights = Canvas(), result._on(axes)
+    if len(axes) == 1:
+        canvas.ax.plot(*axes, heights, color="C0")
+        canvas.ax.fill_between(*axes, heights, color="C0", alpha=0.25, linewidth=0)
+        canvas.ax.set_ylim(bottom=0)
+        canvas.label("value", "density")
+    else:
+        filled = canvas.ax.contourf(*axes, heights.T, 10)
+        canvas.ax.figure.colorbar(filled, ax=canvas.ax, label="density")
+        canvas.label("column 0", "column 1")
+    outside = ((points.values < ends[:, 0]) | (points.values > ends[:, 1])).any(axis=1)
+    if outside.any():
+        remark(canvas.ax, f"{outside.sum():,} of {len(outside):,} points out of view")
+    return canvas.finish()
