@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint bench gpu
 
 demo: $(VENV)/.with-core
 	$(BIN)/python examples/demo.py
@@ -22,6 +22,12 @@ lint: $(VENV)/.with-lint
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# JAX would otherwise reserve most of the GPU's memory for the first test process.
+gpu: export XLA_PYTHON_CLIENT_PREALLOCATE = false
+gpu: $(VENV)/.with-cuda
+	$(BIN)/python -c "import jax; print(jax.devices('gpu'))"
+	$(MAKE) --keep-going test test-slow bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from .compiling import native_call
 
 T = TypeVar("T")
-BUFFER_BYTES, BUFFER_ROWS = 2**18, 8192
+BUFFER_BYTES, BUFFER_ROWS = 2**20, 8192
 LANES = "lanes"  # the axis name over which lanes in lockstep can pool what they learn
 
 

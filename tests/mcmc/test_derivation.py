@@ -134,6 +134,23 @@ def test_a_bivariate_normal_by_coordinates_or_as_a_block():
         assert_mean(fit["x"] * fit["y"], 0.8)
 
 
+def test_overrelaxation_is_exact_and_cuts_autocorrelation():
+    @ppl.model
+    def prior(m):
+        mu, tau = m.sample("mu", dist.Normal(1, 2)), m.sample("tau", dist.Gamma(3, 2), shape=2)
+        m.sample("a", dist.Normal(mu, 4), shape=4)
+        m.sample("b", dist.Normal(0, tau**-0.5), shape=(4, 2))
+
+    fit = sample(prior, Gibbs(), draws=50_000, seed=0)
+    assert fit.plan.count("conditional, overrelaxed") == 2
+    assert fit.stats["accept"].min() > 1 - 1e-9
+    for draws, law in ((fit["mu"], stats.norm(1, 2)), (fit["tau"], stats.gamma(3, scale=0.5))):
+        for level in (0.02, 0.3, 0.5, 0.9, 0.995):
+            assert_mean(draws < law.ppf(level), level)
+    # With plain draws, the lag-one autocorrelation of mu would be a half.
+    assert np.corrcoef(fit["mu"][0, 1:], fit["mu"][0, :-1])[0, 1] < 0.25
+
+
 def test_ising():
     fit = sample(models.ising(4, 4, 0.5), draws=20_000, seed=0)
     assert "2 conditionally independent groups" in fit.plan

@@ -20,7 +20,7 @@ from .cells import colour, find_cells
 from .forms import LOG, LOG1M, form_of
 
 Block = str | tuple[str, ...]
-MOST_LEVELS, MOST_GROUPS, MOST_JOINT, MOST_SLICED = 4096, 16, 200, 3
+MOST_LEVELS, MOST_GROUPS, MOST_JOINT, MOST_SLICED, MOST_RELAXED = 4096, 16, 200, 3, 8
 
 
 def choose(target: Target, names: list[str]) -> dict[Block, Kernel]:
@@ -83,11 +83,21 @@ def _conjugate(target: Target, names: tuple[str, ...]) -> Kernel | None:
         return None
     low, high = _bound(target, support.low, -np.inf), _bound(target, support.high, np.inf)
     if quadratic:
-        return Conjugate("normal", truncated=support.low is not None or support.high is not None)
+        truncated = support.low is not None or support.high is not None
+        return Conjugate("normal", 1.0, truncated, not truncated and _held_back(target, names[0]))
     if not np.all(low >= 0):
         return None
     if terms <= {LOG, LOG1M} and np.all(high <= 1):
         return Conjugate("beta", truncated=bool(np.any((low > 0) | (high < 1))))
     if len(powers := terms - {LOG}) == 1 and not isinstance(power := min(powers), str):
-        return Conjugate("gamma", power, truncated=not np.all((low == 0) & (high == np.inf)))
+        truncated = not np.all((low == 0) & (high == np.inf))
+        return Conjugate("gamma", power, truncated, not truncated and _held_back(target, names[0]))
     return None
+
+
+def _held_back(target: Target, name: str) -> bool:
+    """Whether a parameter is short, and shares a term with a long one."""
+    sizes = {other: math.prod(target.outline(other).shape) for other in target.free}
+    terms = [target.depends("terms", term) for term in target.layout.terms]
+    near = [sizes.get(other, 0) for term in terms if name in term for other in term]
+    return sizes[name] <= MOST_RELAXED and max(near, default=0) >= 4 * sizes[name]

@@ -8,6 +8,7 @@ family is right, and keeps the posterior exact if it is not.
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ from ppl.variates import stream
 from ppl.variates.gamma import log_gamma
 
 from .contract import Clock, Kernel, State, Stats, accept_or_reject, built_in, select
+from .relaxation import Relaxation, drawn
 
 
 class Proposal(NamedTuple):
@@ -35,6 +37,7 @@ class Proposal(NamedTuple):
 class Tuning(NamedTuple):
     reference: Array
     misses: Array  # the share of proposals lately rejected
+    relaxation: Relaxation | None
 
 
 @built_in()
@@ -45,16 +48,18 @@ class Conjugate(Kernel):
     family: str
     power: float = 1.0
     truncated: bool = False
+    relaxed: bool = False  # for a normal or a gamma that is not truncated
 
     def init(self, log_density: Any, position: Any) -> State:
         state = super().init(log_density, position)
         reference = ravel_pytree(state.position)[0]
         if self.family in ("beta", "Dirichlet"):
             reference = log_density.support(log_density.free[0], {}).interior().ravel()
-        return state._replace(tuning=Tuning(reference, jnp.zeros(())))
+        relaxation = Relaxation(jnp.zeros_like(reference), reference) if self.relaxed else None
+        return state._replace(tuning=Tuning(reference, jnp.zeros(()), relaxation))
 
     def step(self, key: Array, state: State, log_density: Any) -> tuple[State, Stats]:
-        target, (reference, misses) = log_density, state.tuning
+        target, (reference, misses, relaxation) = log_density, state.tuning
         x, unravel = ravel_pytree(state.position)
         draw_key, walk_key, test_key = stream.split(key, 3)
         slope = jax.grad(lambda x: target.unchecked(target.unpack(unravel(x))))
@@ -66,8 +71,13 @@ class Conjugate(Kernel):
         else:
             derivatives = jax.jvp(slope, (reference,), (jnp.ones_like(x),))
             ends = _ends(support) if self.truncated else None
-            family: Any = {"normal": _normal, "gamma": _gamma, "beta": _beta}[self.family]
-            new = family(draw_key, reference, *derivatives, x, ends, self.power)
+            share = relaxation.share if relaxation else None
+            family: Any = {
+                "normal": partial(_normal, share),
+                "gamma": partial(_gamma, share, self.power),
+                "beta": _beta,
+            }[self.family]
+            new = family(draw_key, reference, *derivatives, x, ends)
 
         # A random walk stands in where the conditional is improper, or is mostly ruled out.
         chance, size = stream.uniform(walk_key, (2,))
@@ -80,14 +90,15 @@ class Conjugate(Kernel):
         state, stats = accept_or_reject(
             test_key, state, State(position, target(position)), log_ratio
         )
-        return state, stats | {"_typical": new.typical, "_walking": walking}
+        return state, stats | {"_typical": new.typical, "_walking": walking, "_before": x}
 
     def adapt(self, state: State, stats: Stats, clock: Clock) -> State:
-        reference, misses = state.tuning
+        (reference, misses, relaxation), x = state.tuning, ravel_pytree(state.position)[0]
         if self.family not in ("beta", "Dirichlet"):  # rounding matters least near the bulk
-            reference = select(stats["_typical"], ravel_pytree(state.position)[0], reference)
+            reference = select(stats["_typical"], x, reference)
         misses += 0.1 * ~stats["_walking"] * (1 - stats["accept"] - misses)
-        return state._replace(tuning=Tuning(reference, misses))
+        relaxation = relaxation and relaxation.tuned(stats["_before"], x)
+        return state._replace(tuning=Tuning(reference, misses, relaxation))
 
     def _describe(self, states: list[State]) -> str:
         family = self.family
@@ -96,7 +107,12 @@ class Conjugate(Kernel):
         scale = {1: "", 2: " for its square"}.get(
             abs(self.power), f" for its power {abs(self.power):g}"
         )  # type: ignore[call-overload]
-        return f"{'truncated ' * self.truncated}{family} conditional{scale}"
+        relaxed = self.relaxed and any(
+            np.asarray(x.tuning.relaxation.share).max() > 0.25 for x in states
+        )
+        return (
+            f"{'truncated ' * self.truncated}{family} conditional{scale}{', overrelaxed' * relaxed}"
+        )
 
 
 def _ends(support: Any) -> tuple[Array, ...]:
@@ -119,12 +135,16 @@ def _within(key: Array, draw: Array, law: Callable[[], Any], ends: Any) -> Array
     return lax.cond(jnp.all(inside | jnp.isnan(draw)), lambda: draw, invert)
 
 
+def _standard_normal(key: Array, shape: Any) -> Array:
+    return stream.normal(key, shape)
+
+
 def _normal(
-    key: Array, at: Array, first: Array, second: Array, x: Array, ends: Any, _: float
+    share: Any, key: Array, at: Array, first: Array, second: Array, x: Array, ends: Any
 ) -> Proposal:
     mean, sd = at - first / second, lax.rsqrt(-second)
     if ends is None:
-        draw = mean + sd * stream.normal(key, x.shape)
+        draw = mean + sd * drawn(key, _standard_normal, (x - mean) / sd, share)
     else:
         draw = dist.Truncated(dist.Normal(mean, sd), *ends).sample(key)
     log_ratio = jnp.sum(second * (x - draw) * (x + draw - 2 * mean)) / 2
@@ -132,7 +152,14 @@ def _normal(
 
 
 def _gamma(
-    key: Array, at: Array, first: Array, second: Array, x: Array, ends: Any, power: float
+    share: Any,
+    power: float,
+    key: Array,
+    at: Array,
+    first: Array,
+    second: Array,
+    x: Array,
+    ends: Any,
 ) -> Proposal:
     """log p = a log x - weight * (x / at)**power, whose last term has a standard gamma law."""
     weight = -at * (first + at * second) / power**2
@@ -142,7 +169,10 @@ def _gamma(
     def standard(x: Array) -> Array:
         return weight * (x / at) ** power
 
-    log_g = log_gamma(key, shape, x.shape)
+    def sample(key: Array, size: Any) -> Array:
+        return log_gamma(key, shape.reshape(x.shape + (1,) * (len(size) - 1)), size)
+
+    log_g = drawn(key, sample, jnp.log(standard(x)), share)
     if ends is not None:
         limits = [standard(end) for end in ends[:: 1 if power > 0 else -1]]
         log_g = jnp.log(_within(key, jnp.exp(log_g), lambda: dist.Gamma(shape, 1.0), limits))
@@ -158,9 +188,7 @@ def _gamma(
     return Proposal(draw, log_ratio, usable, log_g > -7)
 
 
-def _beta(
-    key: Array, at: Array, first: Array, second: Array, x: Array, ends: Any, _: float
-) -> Proposal:
+def _beta(key: Array, at: Array, first: Array, second: Array, x: Array, ends: Any) -> Proposal:
     a, b = at**2 * (first - (1 - at) * second), -((1 - at) ** 2) * (first + at * second)
     law = dist.Beta(a + 1, b + 1)
     draw = _within(key, law.sample(key), lambda: law, ends)

@@ -1,0 +1,44 @@
+"""Ordered overrelaxation (Neal 1998): land on the far side of a conditional from the present value.
+
+A parameter that is drawn in turn with a long vector of latents is held near its last value by
+them. Drawing it on the opposite side of its conditional cancels much of that. The move is
+reversible with respect to the conditional, so it stands in for a fresh draw in a Metropolis test.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ppl.variates import stream
+
+DRAWS = 15
+
+
+class Relaxation(NamedTuple):
+    """For each element, how often to overrelax, and a running mean."""
+
+    share: Array
+    centre: Array
+
+    def tuned(self, before: Array, after: Array) -> "Relaxation":
+        """Aim at no autocorrelation. Beyond that, means would gain but spreads would lose."""
+        same_side = jnp.sign((before - self.centre) * (after - self.centre))
+        share = jnp.clip(self.share + 0.02 * same_side, 0, 1)
+        return Relaxation(share, self.centre + 0.03 * (after - self.centre))
+
+
+def drawn(key: Array, sample: Callable[[Array, Any], Array], present: Array, share: Any) -> Array:
+    """`sample(key, shape)`, or with probability `share` the draw whose rank mirrors `present`'s."""
+    if share is None:
+        return sample(key, present.shape)
+    fresh = sample(key, (*present.shape, DRAWS + 1))
+    values = jnp.where(np.arange(DRAWS + 1) == DRAWS, present[..., None], fresh)
+    own, other = values[..., None, :], values[..., :, None]
+    earlier = np.tri(DRAWS + 1, k=-1, dtype=bool).T  # which breaks ties
+    ranks = jnp.sum((other < own) | ((other == own) & earlier), axis=-2)
+    mirrored = jnp.sum(jnp.where(ranks == DRAWS - ranks[..., -1:], values, 0), axis=-1)
+    relaxing = stream.uniform(stream.child(key, 8), present.shape) < share
+    return jnp.where(relaxing, mirrored, fresh[..., -1])
