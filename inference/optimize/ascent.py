@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ppl.execution.compiling import native_call
 from ppl.execution.options import float_dtype
 
 from .surface import Height, each
@@ -85,7 +86,7 @@ def _apply(matrix: Array, vector: Array) -> Array:
 
 
 def _lbfgs(
-    surface: Height, centre: Array, factor: Any, height: Array, slope: Array, steps: Array
+    surface: Height, factor: Any, slope: Array, centre: Array, height: Array, steps: Array
 ) -> tuple[Array, Array, Array]:
     """Climb in the z of `centre + factor @ z`. Returns the vector, its height and the steps."""
     import optax  # slow to import, and needed by few calls
@@ -136,8 +137,10 @@ def _round(surface: Height, at: _Round) -> _Round:
     done = settled | (at.left <= 0) | ~(jnp.abs(at.vector).max() < FAR)
     # A symmetric start can sit on a saddle, where only the curvature shows the way up.
     slope = jnp.where((signs < 0) & (jnp.abs(slope) < 1e-3), jnp.copysign(0.1, slope), slope)
-    vector, after, used = _lbfgs(
-        surface, at.vector, factor, height, slope, jnp.where(done, 0, most)
+    vector, after, used = native_call(
+        lambda fixed, state: _lbfgs(*fixed, *state),
+        (surface, factor, slope),
+        (at.vector, height, jnp.where(done, 0, most)),
     )
     # A round that expected to gain, and did not, earns a second try with a new curvature.
     calm = jnp.where(after > height + slack(height), 0, at.calm + 1 + (distance < 0.01))

@@ -3,14 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-import jax
-
 from ppl.execution.options import tracing
 
 from ..resampling.nesting import entry
 from .optimum import Likelihood, Optimum
-from .search import STEPS, Search, highest, prepare
-from .trouble import diagnose, rivals
+from .search import STEPS, Search, prepare
+from .trouble import examine
 
 R = TypeVar("R", bound=Optimum)
 
@@ -67,9 +65,5 @@ def posterior_mode(
 def _fit(kind: type[R], search: Search) -> R:
     if tracing():
         return kind(search.surface.target, search.traced(), search.seed)
-    peaks = search.peaks()
-    number = highest(peaks)
-    best = jax.tree.map(lambda x: x[number], peaks)
-    sound = best.regular and best.factor is not None
-    problems = rivals(search, peaks, best) if sound else diagnose(search, best)
+    best, problems = examine(search, search.peaks())
     return kind(search.surface.target, best, search.seed)._report(*problems)

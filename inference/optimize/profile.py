@@ -18,7 +18,7 @@ from ppl.execution.options import float_dtype, int_dtype
 
 from .ascent import ascend, slack
 from .search import STEPS
-from .surface import Quantity, Surface
+from .surface import Quantity, Surface, style_of
 
 GIVE = 0.02  # the spring's width, as a share of its distance from the estimate
 WIDENINGS = 14  # each triples the distance; an end beyond them all is infinite
@@ -67,7 +67,9 @@ class Profile:
         pulled = _Pulled(self._surface, self._quantity, np.asarray(element, int_dtype()), spring)
         # Far out on a plateau there is no gradient to follow, so also try nearer and farther.
         scales = (1,) if self._regular else (1, 0, 0.1, 3)
-        rests = [call(_rest, pulled, (scale * start).astype(float_dtype())) for scale in scales]
+        style = style_of(self._surface.target)
+        starts = [(scale * start).astype(float_dtype()) for scale in scales]
+        rests = [call(_rest, pulled, vector, style=style) for vector in starts]
         _, vector, height, value, level = max(rests, key=lambda r: np.nan_to_num(r[0], nan=-np.inf))
         self.overtopped |= bool(height > self._height + 1000 * slack(self._height))
         fall = self._height - height if np.isfinite(height) else np.inf

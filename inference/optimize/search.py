@@ -10,23 +10,24 @@ import numpy as np
 from jax import Array, lax
 
 from ppl.errors import ModelError, check_count
-from ppl.execution.compiling import call
-from ppl.execution.executor import CPU_CHUNK_BYTES, map_rows
-from ppl.execution.loops import pytree
-from ppl.execution.options import float_dtype, int_dtype, tracing
+from ppl.execution.compiling import call, on_cpu
+from ppl.execution.executor import Lanes
+from ppl.execution.loops import Loop, pytree
+from ppl.execution.options import current, float_dtype, int_dtype, tracing
 from ppl.execution.program import Program, lift
+from ppl.execution.progress import Progress
 from ppl.modeling.bare import as_model, as_params
 from ppl.modeling.target import Params
 from ppl.variates import stream
 
 from ..resampling.nesting import namespace
 from ..starts import candidate, explain_failure, first_that_works
-from .ascent import MOST_CURVED, Peak, ascend, slack
+from .ascent import Peak, ascend, slack
 from .attached import Attached
-from .surface import Surface
+from .surface import Surface, style_of
 
 RESTARTS, STEPS = 7, 1000
-LANES = 4  # climbs under one vmap on a CPU, where each waits for the slowest
+LANES = 64  # the most climbs under one vmap
 
 
 def _start(surface: Surface, given: Params, key: Array, number: Array) -> tuple[Array, Array]:
@@ -64,13 +65,25 @@ class _Pinned:
         return self.surface(jnp.where(self.pinned, self.anchor, vector)) - spring
 
 
-def _climb(surface: Surface, steps: Array, row: tuple[Array, Array, Array], _: Array) -> Peak:
-    vector, pinned, real = row  # rows of padding take no steps
-    return ascend(_Pinned(surface, vector, pinned), vector, jnp.where(real, steps, 0))
+@pytree
+class _Climb(Loop):
+    """One step, from a start and the coordinates to hold to the peak above it."""
+
+    surface: Surface
+    steps: Any
+
+    def step(self, carry: Any, t: Array) -> tuple[Any, Peak]:
+        return carry, ascend(_Pinned(self.surface, *carry), carry[0], self.steps)
 
 
-def _approach(program: Program, surface: Surface, steps: Array, vector: Array, _: Any) -> Array:
-    return program(surface, steps, vector)
+@pytree
+class _Approach(Loop):
+    optimizer: Program
+    surface: Surface
+    steps: Any
+
+    def step(self, carry: Any, t: Array) -> tuple[Any, Array]:
+        return carry, self.optimizer(self.surface, self.steps, carry)
 
 
 def check_optimizer(optimizer: Any) -> None:
@@ -109,8 +122,8 @@ def _follow(optimizer: Any) -> Callable[[Surface, Array, Array], Array]:
     return run
 
 
-def highest(peaks: Peak) -> Any:
-    """The number of the best peak. Of those that tie, it is the first that is regular.
+def best_of(peaks: Peak) -> Peak:
+    """The highest of a stack of peaks. Of those that tie, it is the first that is regular.
 
     A level point is preferred to any other, since a spike of infinite height is no estimate.
     """
@@ -118,7 +131,8 @@ def highest(peaks: Peak) -> Any:
     usable = xp.isfinite(peaks.height) & (peaks.level | ~peaks.level.any())
     heights = xp.where(usable, peaks.height, -xp.inf)
     tied = heights >= heights.max() - 20 * slack(heights.max())
-    return xp.argmax(tied * (1 + peaks.regular))
+    number = xp.argmax(tied * (1 + peaks.regular))
+    return jax.tree.map(lambda x: x[number], peaks)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,25 +159,28 @@ class Search:
 
     def climb(self, vectors: np.ndarray, pinned: Any = False) -> Peak:
         """The peak above each vector, with the `pinned` coordinates held."""
-        rows = (
-            vectors.astype(float_dtype()),
-            np.broadcast_to(pinned, vectors.shape),
-            np.ones(len(vectors), bool),
+        rows = zip(
+            vectors.astype(float_dtype()), np.broadcast_to(pinned, vectors.shape), strict=True
         )
-        return self._map(_climb, (self.surface, self.steps), rows)
+        return self._run(_Climb(self.surface, self.steps), list(rows))
 
     def peaks(self) -> Peak:
         """The peak above each start."""
         vectors = self.starts()
         if self.optimizer is not None:
-            vectors = self._map(_approach, (self.optimizer, self.surface, self.steps), vectors)
+            vectors = self._run(_Approach(self.optimizer, self.surface, self.steps), list(vectors))
         return self.climb(vectors)
 
-    def _map(self, function: Callable[..., Any], args: tuple[Any, ...], rows: Any) -> Any:
-        size = self.surface.target.size
-        cost = 8 * self.surface.footprint + 64 * size * (size if size <= MOST_CURVED else 4)
-        cost = max(cost, CPU_CHUNK_BYTES // LANES)
-        return map_rows(function, args, rows, item_bytes=cost, label="starts")
+    def _run(self, loop: Loop, rows: list[Any]) -> Any:
+        """Like chains, starts run on threads on a CPU, and under `vmap` on an accelerator."""
+        target = self.surface.target
+        cost = 32 * self.surface.footprint + 64 * target.size**2
+        group = None if on_cpu() else max(1, min(len(rows), LANES, current().memory // cost))
+        padded, found = rows + rows[:1] * (-len(rows) % (group or 1)), dict[int, Any]()
+        lanes = Lanes([loop] * len(padded), rows[0], group, style_of(target))
+        with Progress(len(padded), "starts") as bar:
+            lanes.iterate(padded, 0, 1, lambda lane, _, output: found.update({lane: output}), bar)
+        return jax.tree.map(lambda *x: np.concatenate(x), *(found[i] for i in range(len(rows))))
 
     def traced(self) -> Peak:
         """The best peak, within the caller's trace."""
@@ -188,9 +205,8 @@ def _traced(
     points, numbers = zip(*_plan(given, restarts), strict=True)
     if len(points) == 1:
         return climb(points[0], jnp.zeros((), int))
-    peaks = jax.vmap(climb)(jax.tree.map(lambda *x: jnp.stack(x), *points), jnp.array(numbers))
-    best = highest(peaks)
-    return jax.tree.map(lambda x: x[best], peaks)
+    stacked = jax.tree.map(lambda *x: jnp.stack(x), *points)
+    return best_of(jax.vmap(climb)(stacked, jnp.array(numbers)))
 
 
 def prepare(

@@ -18,7 +18,7 @@ from ppl.supports.scalars import Interval
 
 from ..results import element_names, some
 from .ascent import MOST_CURVED, Peak, slack
-from .search import Search
+from .search import Search, best_of
 
 MOST_PROBED = 12
 
@@ -33,10 +33,10 @@ _WORDS = {
         "do not apply. Use the profile interval, or a model with that value fixed."
     ),
     "diverging": (
-        "The {noun} has no maximum: it keeps rising, towards a limit, as {names} moves off to "
-        "infinity, so the estimates are arbitrary. In a logistic, probit or count regression "
-        "this is separation: the predictors fit some outcomes perfectly. Drop or merge those "
-        "predictors, add a proper prior and use posterior_mode, or use the profile interval."
+        "The {noun} has no maximum: it keeps rising on the way to infinity in {names}, so the "
+        "estimates are arbitrary. In a logistic, probit or count regression this is separation: "
+        "the predictors fit some outcomes perfectly. Drop or merge those predictors, add a proper "
+        "prior and use posterior_mode, or use the profile interval."
     ),
     "ridge": (
         "The information matrix is singular: {names} can change with no loss of {noun}, so the "
@@ -98,7 +98,7 @@ class _Probe:
         side = int(flat.argmax())
         if free:
             return "diverging" if (vector[j] > 0) == side else "ridge"
-        here, *sides = (own_scale(self.target, v)[name] for v in (vector, *ends[best]))
+        here, *sides = (_own_scale(self.target, v)[name] for v in (vector, *ends[best]))
         travel = [np.abs(x - here).max() for x in sides]
         if not travel[side] < travel[1 - side]:
             return "diverging"
@@ -111,13 +111,13 @@ class _Probe:
         return bool(grown < self.tolerance < shrunk)
 
 
-def own_scale(target: Target, vector: Any) -> Params:
+def _own_scale(target: Target, vector: Any) -> Params:
     params = call(_params, target, vector.astype(float_dtype()), style="brief")
     return {name: params[name] for name in target.free}
 
 
 @np.errstate(all="ignore")
-def diagnose(search: Search, peak: Peak) -> Iterator[str]:
+def _diagnose(search: Search, peak: Peak) -> Iterator[str]:
     """The problems of a peak that is not regular, or whose curvature was not measured."""
     surface, target = search.surface, search.surface.target
     read = set[str]().union(*(target.depends("terms", term) for term in surface.terms))
@@ -141,7 +141,7 @@ def diagnose(search: Search, peak: Peak) -> Iterator[str]:
     else:
         found = _classify(_Probe(search, peak))
     for kind, labels in found.items():
-        values, names = brief(own_scale(target, peak.vector)), some(list(dict.fromkeys(labels)))
+        values, names = brief(_own_scale(target, peak.vector)), some(list(dict.fromkeys(labels)))
         yield _WORDS[kind].format(noun=surface.noun, names=names, values=values)
 
 
@@ -162,19 +162,25 @@ def _classify(probe: _Probe) -> dict[str, list[str]]:
     return found or {"rough": []}
 
 
-def rivals(search: Search, peaks: Peak, best: Peak) -> Iterator[str]:
+def _rivals(search: Search, peaks: Peak, best: Peak) -> Iterator[str]:
     """The problem, if any, that the other starts show with a regular maximum."""
     noun, margin = search.surface.noun, 100 * slack(best.height)
     if np.any(peaks.height > best.height + margin):
-        other = own_scale(search.surface.target, peaks.vector[np.nanargmax(peaks.height)])
+        other = _own_scale(search.surface.target, peaks.vector[np.nanargmax(peaks.height)])
         yield (
             f"This is only a local maximum: from another start, the {noun} rose higher without "
             f"reaching one, at {brief(other)}. It may be unbounded there, as a mixture's is when "
             "a scale shrinks to zero. Bound the parameter, or pass init to choose the maximum."
         )
-    elif search.restarts and np.sum(peaks.height > best.height - margin) == 1:
-        if np.sum(peaks.regular) > 1:
-            yield (
-                f"The {noun} has several local maxima, and only one of {len(peaks.height)} starts "
-                "reached the highest, so a higher one may have been missed. Pass more restarts."
-            )
+    elif search.restarts and np.sum(peaks.height > best.height - margin) == 1 < peaks.regular.sum():
+        yield (
+            f"The {noun} has several local maxima, and only one of {len(peaks.height)} starts "
+            "reached the highest, so a higher one may have been missed. Pass more restarts."
+        )
+
+
+def examine(search: Search, peaks: Peak) -> tuple[Peak, list[str]]:
+    """The best of the peaks, and its problems."""
+    best = best_of(peaks)
+    sound = best.regular and best.factor is not None
+    return best, list(_rivals(search, peaks, best) if sound else _diagnose(search, best))

@@ -1,0 +1,151 @@
+"""Stochastic ascent of the evidence lower bound (ELBO) of a normal.
+
+The optimiser moves the normal in units of its own standard deviations, so one step size suits
+every model. It works in windows, and each starts from the average of the one before.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ppl.execution.compiling import call
+from ppl.execution.executor import Lanes
+from ppl.execution.loops import Loop, pytree
+from ppl.execution.options import float_dtype, int_dtype
+from ppl.execution.program import Program, lift
+from ppl.execution.progress import Progress
+from ppl.modeling.target import Target
+from ppl.variates import stream
+
+from .approximation import log_volume, times
+from .surface import style_of
+
+PAIRS = 4  # of mirrored draws a step, which cancel most of the noise in the mean's gradient
+FIRST_WINDOW = 100
+
+# A shift of the mean, and a stretch of the scale. Zeros change nothing.
+Move = tuple[Any, Any]
+
+
+class Frame(NamedTuple):
+    """The normal at the start of a window. A flat array stands for a diagonal matrix."""
+
+    mean: Any
+    scale: Any
+    steering: Any  # turns a shift into a change of mean; it may know correlations that scale lacks
+
+    def moved(self, move: Move) -> "Frame":
+        stretch = _stretch(move[1], np)
+        mean = self.mean + times(self.steering, move[0])
+        if stretch.ndim == 2:
+            return Frame(mean, scale := self.scale @ stretch, scale)
+        return Frame(mean, self.scale * stretch, (self.steering.T * stretch).T)
+
+
+def _stretch(free: Any, xp: Any = jnp) -> Any:
+    if free.ndim == 1:
+        return xp.exp(free)
+    # The noise of a whole row should be no more than that of its diagonal entry.
+    return xp.tril(free, -1) / len(free) ** 0.5 + xp.diag(xp.exp(xp.diag(free)))
+
+
+class _Carry(NamedTuple):
+    frame: Frame
+    first: Any  # the window's first step
+    rate: Any  # multiplies the optimiser's updates
+    state: Any
+    move: Move
+    averages: tuple[Move, Move]  # of the move and of its gradient
+
+
+@pytree
+class _Ascent(Loop):
+    target: Target
+    update: Program
+    words: Any
+
+    def step(self, carry: _Carry, t: Array) -> tuple[_Carry, Any]:
+        frame, key = carry.frame, stream.child(stream.child(stream.as_key(self.words), 2**29), t)
+        noise = stream.normal(key, (PAIRS, len(frame.mean)))
+
+        def loss(move: Move) -> tuple[Array, Array]:
+            stretch = _stretch(move[1])
+            spread = jax.vmap(lambda z: times(stretch, z))(noise)
+            gaps = jax.vmap(lambda z: times(frame.scale, z))(spread)
+            vectors = frame.mean + times(frame.steering, move[0]) + jnp.concatenate([gaps, -gaps])
+            height = jnp.mean(jax.vmap(self.target.vector_log_density)(vectors))
+            # The entropy's gradient is taken along the draws (Roeder, Wu and Duvenaud 2017), where
+            # its noise cancels the target's as the normal comes to fit.
+            if stretch.ndim == 2:
+                pull = lax.linalg.triangular_solve(stretch, noise, lower=True)
+            else:
+                pull = noise / stretch
+            entropy = jnp.sum(lax.stop_gradient(pull) * spread) / PAIRS
+            log_det = jnp.trace(move[1]) if stretch.ndim == 2 else jnp.sum(move[1])
+            return -height - entropy, height + entropy / 2 + log_det
+
+        gradient, bound = jax.grad(loss, has_aux=True)(carry.move)
+        usable = jnp.isfinite(jnp.sum(gradient[0]) + jnp.sum(gradient[1]))
+        gradient = jax.tree.map(lambda x: jnp.where(usable, x, 0), gradient)
+        update, state = self.update(gradient, carry.state, carry.move)
+        move = jax.tree.map(lambda x, change: x + carry.rate * change, carry.move, update)
+        share = 2 / (t - carry.first + 2).astype(float)  # later steps count for more
+        averages = jax.tree.map(lambda a, x: a + share * (x - a), carry.averages, (move, gradient))
+        return carry._replace(state=state, move=move, averages=averages), (bound, usable)
+
+
+@np.errstate(all="ignore")
+def maximise(
+    target: Target,
+    frame: Frame,
+    optimizer: Any,
+    steps: int,
+    tolerance: float,
+    seed: Any,
+    progress: bool | None,
+) -> tuple[Frame, np.ndarray, float]:
+    """The last normal, each step's estimate of the ELBO, and how far the last window moved."""
+    dtype = float_dtype()
+    still = np.zeros(frame.mean.shape, dtype), np.zeros(frame.scale.shape, dtype)
+    first = lift(optimizer.init, still, what="The optimizer")
+    state = fresh = call(Program.__call__, first, still, style="brief")
+    try:
+        update = lift(optimizer.update, still, fresh, still, what="The optimizer")
+    except TypeError as error:
+        raise ValueError(
+            "The optimizer of a variational fit gets only noisy gradients, so it cannot use a line "
+            f"search. Pass one such as optax.adam(0.1). ({error})"
+        ) from error
+    loop = _Ascent(target, update, np.asarray(stream.key_words(seed)))
+
+    def opening() -> _Carry:
+        numbers = jax.tree.map(lambda x: np.asarray(x, dtype), frame)
+        where = np.asarray(start, int_dtype()), np.asarray(rate, dtype)
+        return _Carry(numbers, *where, state, still, (still, still))
+
+    start, length, rate, travel, change, path = 0, FIRST_WINDOW, 1.0, 1.0, np.inf, []
+    lanes = Lanes([loop], opening(), None, style_of(target))
+    with Progress(steps, "steps", progress) as bar:
+        while start < steps and not change < tolerance:
+            stop, parts = start + length if start + 2 * length <= steps else steps, list[Any]()
+            sink = lambda lane, low, outputs, kept=parts: kept.append(outputs)  # noqa: E731
+            (carry,) = jax.device_get(lanes.iterate([opening()], start, stop, sink, bar))
+            bounds, usable = map(np.concatenate, zip(*parts, strict=True))
+            path.append(bounds + log_volume(frame.scale))
+            move, gradient = carry.averages
+            moved = frame.moved(move)
+            if usable.mean() < 0.5 or not all(np.abs(x).max() < 1e30 for x in moved):
+                return frame, np.concatenate(path), np.nan
+            # One window can move little by luck, or by tiny steps that leave the gradient large.
+            stretched = _stretch(move[1], np) - _stretch(still[1], np)
+            last, travel = travel, max(np.abs(x).max() for x in (move[0], stretched))
+            change = max(travel, last / 3, *(np.abs(x).max() / 3 for x in gradient))
+            frame, start = moved, stop
+            if travel > 1:  # what the optimiser has learnt is out of date
+                state, rate = fresh, max(0.95 * rate, min(rate, 0.3))
+            else:
+                state, rate, length = carry.state, 0.6 * rate, 2 * length
+    return frame, np.concatenate(path), float(change)
