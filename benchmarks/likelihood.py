@@ -1,0 +1,116 @@
+"""Maximum likelihood against statsmodels: many small fits in a bootstrap, and one large one."""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .harness import OURS, Case
+
+REFITS = 2000
+ORINGS = Path(__file__).parent.parent / "models/data/orings.csv"
+Job = Callable[[int], Any]
+
+
+def our_bootstrap() -> Job:
+    import optax  # noqa: F401  (the library would import it during the first call)
+    from jax.scipy.special import ndtr
+
+    import ppl
+    from ppl import dist
+    from ppl.inference import Parametric, bootstrap, mle
+
+    x, failed = np.loadtxt(ORINGS, delimiter=",", skiprows=1, unpack=True)
+
+    @ppl.model
+    def probit(m: Any, y: Any) -> None:
+        a, b = m.param("a", ppl.real()), m.param("b", ppl.real())
+        m.observe("y", dist.Bernoulli(m.record("p", ndtr(a + b * x))), y)
+
+    def job(seed: int) -> Any:
+        fit = mle(probit(failed), restarts=0)
+        settings = {"scheme": Parametric(dist.Bernoulli(fit["p"])), "resamples": REFITS}
+        slopes = bootstrap(failed, lambda y: mle(probit(y), init=fit)["b"], seed=seed, **settings)
+        return slopes.replicates
+
+    return job
+
+
+def statsmodels_bootstrap() -> Job:
+    """Newton's method from the estimates, with the check of the design's rank turned off."""
+    import statsmodels.api as sm
+
+    warnings.simplefilter("ignore")
+    x, failed = np.loadtxt(ORINGS, delimiter=",", skiprows=1, unpack=True)
+    design = sm.add_constant(x)
+
+    def job(seed: int) -> Any:
+        fit, slopes = sm.Probit(failed, design).fit(disp=0), np.full(REFITS, np.nan)
+        for i, y in enumerate(np.random.default_rng(seed).random((REFITS, len(x))) < fit.predict()):
+            try:
+                refit = sm.Probit(y * 1.0, design, check_rank=False).fit(fit.params, disp=0)
+            except np.linalg.LinAlgError:
+                continue
+            if refit.mle_retvals["converged"]:
+                slopes[i] = refit.params[1]
+        return slopes
+
+    return job
+
+
+def score_slopes(slopes: Any) -> dict[str, Any]:
+    """The shares of refits that lie in two ranges of slopes."""
+    shares = np.array([np.mean((slopes > low) & (slopes < low + 0.1)) for low in (-0.3, -0.15)])
+    return {"answer": shares.tolist(), "error": np.sqrt(shares * (1 - shares) / REFITS).tolist()}
+
+
+def regression() -> tuple[Any, Any]:
+    """100,000 rows of an intercept and 19 uncentred predictors."""
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(100_000, 19))
+    y = rng.logistic(size=len(z)) < z @ rng.normal(0, 0.3, 19)
+    return np.column_stack([np.ones(len(z)), 100 + 10 * z]), y * 1.0
+
+
+def our_logistic() -> Job:
+    import optax  # noqa: F401
+
+    import ppl
+    from ppl import dist
+    from ppl.inference import mle
+
+    @ppl.model
+    def logistic(m: Any, x: Any, y: Any) -> None:
+        m.observe("y", dist.Bernoulli(logits=x @ m.param("beta", ppl.real(x.shape[1]))), y)
+
+    x, y = regression()
+
+    def job(seed: int) -> Any:
+        fit = mle(logistic(x, y), restarts=0)
+        return fit["beta"], fit.se["beta"]
+
+    return job
+
+
+def statsmodels_logistic() -> Job:
+    import statsmodels.api as sm
+
+    x, y = regression()
+
+    def job(seed: int) -> Any:
+        fit = sm.Logit(y, x, check_rank=False).fit(disp=0)
+        return fit.params, fit.bse
+
+    return job
+
+
+def score_fit(fit: Any) -> dict[str, Any]:
+    return {"answer": np.hstack(fit).tolist(), "error": [1e-7] * np.size(fit)}
+
+
+CASES = {
+    "orings": Case({OURS: our_bootstrap, "statsmodels": statsmodels_bootstrap}, score_slopes),
+    "logistic": Case({OURS: our_logistic, "statsmodels": statsmodels_logistic}, score_fit),
+}
