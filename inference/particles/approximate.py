@@ -1,0 +1,211 @@
+"""Approximate Bayesian computation, for models that can simulate but have no likelihood.
+
+Draws from the prior are kept, or weighted, by how near their simulated data come to the real data.
+"""
+
+from collections.abc import Callable, Iterator
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+
+from ppl.errors import ModelError, brief, check_choice, check_count
+from ppl.execution.options import float_dtype, scoped
+from ppl.execution.progress import Progress
+from ppl.modeling.bare import declared
+from ppl.variates import stream
+
+from .results import Approximate
+from .simulators import Source, compiled_source, from_function, from_model, host_source
+
+BATCH_BYTES, BATCH, PILOT = 2**23, 2**15, 2000
+# For each kernel: how many tolerances it reaches, and its log at a distance in those units.
+KERNELS: dict[str, tuple[float, Callable[[Any], Any]]] = {
+    "uniform": (1.0, np.zeros_like),
+    "epanechnikov": (1.0, lambda u: np.log1p(-(np.minimum(u, 1) ** 2))),
+    "gaussian": (6.0, lambda u: -(u**2) / 2),
+}
+
+
+@scoped
+def abc(
+    target: Any,
+    *,
+    prior: Any = None,
+    data: Any = None,
+    summary: Callable[[Any], Any] | None = None,
+    distance: str | Callable[[Any, Any], Any] = "euclidean",
+    kernel: str = "uniform",
+    tolerance: float | None = None,
+    keep: int | None = None,
+    draws: int = 100_000,
+    host: bool = False,
+    seed: Any = None,
+    progress: bool | None = None,
+) -> Approximate:
+    """Draws from the prior whose simulated data resemble the real data.
+
+    Args:
+        target: A `@ppl.model` with its data; or a simulator `(key, point) -> data`, which needs
+            `prior`, a distribution or a dict of them, and `data`.
+        summary: From data to the numbers that are compared; by default the data themselves. A
+            model's data are the array that it observes, or a dict if there are several.
+        distance: "euclidean"; "scaled", which first divides each summary by its spread under the
+            prior; or a function of the simulated and the observed summary.
+        kernel: "uniform" is rejection. "epanechnikov" and "gaussian" favour nearer draws.
+        tolerance: The largest distance that counts, or the gaussian's standard deviation.
+        keep: In place of `tolerance`, how many draws lie within it; by default 1% of them.
+        draws: How many simulations to make.
+        host: Whether the simulator, summary and distance are plain Python, run one draw at a
+            time. The simulator then gets a NumPy generator in place of a key.
+        seed: An integer or a JAX key. If left out, a fresh one is recorded on the result.
+    """
+    draws, seed = check_count("draws", draws, 2), stream.resolve_seed(seed)
+    check_choice("kernel", kernel, KERNELS)
+    if not callable(distance):
+        check_choice("distance, unless it is a function,", distance, ("euclidean", "scaled"))
+    if summary is not None and not callable(summary):
+        raise ModelError(f"summary must be a function of the data, got {summary!r}.")
+    if tolerance is None:
+        keep = check_count("keep", max(2, draws // 100) if keep is None else keep, 2)
+        if keep > draws:
+            raise ValueError(f"keep must be at most draws={draws:,}, got {keep:,}.")
+    elif keep is not None:
+        raise ValueError(f"Pass tolerance or keep, not both; got {tolerance!r} and {keep!r}.")
+    elif not isinstance(tolerance, Real) or not 0 <= float(tolerance) < np.inf:
+        raise ValueError(f"tolerance must be a finite number of at least 0, got {tolerance!r}.")
+
+    own = summary or (lambda data: data), distance if callable(distance) else None
+    settings, names = (*own, np.asarray(stream.key_words(seed))), None
+    if (model := declared(target)) is not None:
+        if prior is not None or data is not None or host:
+            raise ModelError("A model has its own prior and data: leave out prior, data and host.")
+        simulate, data, names = from_model(model)
+        source = compiled_source(simulate, data, *settings)
+    elif prior is None or data is None:
+        raise ModelError(
+            "A simulator needs prior= and data=, as in abc(simulator, prior=dist.Normal(0, 1), "
+            "data=y)."
+        )
+    elif host:
+        source = host_source(target, prior, data, *settings)
+    else:
+        source = compiled_source(*from_function(target, prior, data), *settings)
+
+    sieve = _Sieve(source, distance == "scaled", KERNELS[kernel][0], tolerance, keep)
+    batch = max(64, min(BATCH_BYTES // (source.row_bytes + 8), PILOT if host else BATCH))
+    with Progress(draws, "simulations", progress) as bar:
+        for first in range(0, draws, batch):
+            sieve.add(*source.run(first, count := min(batch, draws - first)))
+            bar.add(count)
+    points, distances, log_weights = sieve.weighted(KERNELS[kernel][1], draws)
+
+    name = distance if isinstance(distance, str) else "the given"
+    plan = f"{kernel} kernel, {name} distance, tolerance {sieve.tolerance:.6g}"
+    event = f"the summaries {brief(source.observed)}"
+    if sieve.tolerance > 0:
+        event += f" with {plan}" + f" and scales {brief(sieve.spread)}" * (name == "scaled")
+    exact = sieve.tolerance == 0 and summary is None and not callable(distance)
+    point = jax.tree.map_with_path(lambda path, _: _label(path), points)
+    params = dict(zip(jax.tree.leaves(point), jax.tree.leaves(points), strict=True))
+    params = {name: params[name] for name in names or params}
+    found = log_weights, distances, sieve.tolerance, draws, None if exact else event
+    result = Approximate(params, point, *found, plan, seed)
+    return result._report(*sieve.problems(draws, name == "euclidean"), *result._find_problems())
+
+
+def _label(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+
+
+class _Sieve:
+    """Holds only the simulations that may still count, so memory does not grow with the rest."""
+
+    def __init__(
+        self, source: Source, scaled: bool, reach: float, tolerance: Any, keep: int | None
+    ) -> None:
+        self._observed, self._scaled, self._keep = source.observed, scaled, keep
+        self._reach = reach * (1 + 8 * float(np.finfo(float_dtype()).eps))
+        self.tolerance = np.inf if tolerance is None else float(tolerance)
+        self.spread: Any = None
+        self._parts: list[Any] = []
+        self._low, self._high, self._nearest, self._broken = np.inf, -np.inf, np.inf, 0
+
+    def add(self, points: Any, summaries: Any, distances: Any) -> None:
+        gaps = summaries - self._observed
+        # An exact match must not be lost to the order in which a sum was rounded.
+        gaps[np.abs(gaps) <= 4 * np.finfo(summaries.dtype).eps * np.abs(self._observed)] = 0
+        self._low = np.fmin(self._low, np.fmin.reduce(gaps))
+        self._high = np.fmax(self._high, np.fmax.reduce(gaps))
+        if self.spread is None:
+            self.spread = _spread(gaps[:PILOT])
+        if distances is None:
+            gaps = gaps / np.where(self.spread > 0, self.spread, 1) if self._scaled else gaps
+            distances = np.sqrt(np.einsum("ij,ij->i", gaps, gaps))
+        elif np.any(distances < 0):
+            raise ModelError(f"distance must never be negative, got {np.nanmin(distances):.6g}.")
+        self._broken += int(np.isnan(distances).sum())
+        self._nearest = np.fmin(self._nearest, np.fmin.reduce(distances))
+        self._parts.append(self._within(points, distances.astype(float)))
+        if self._keep is not None:
+            points, distances = self._joined()
+            if len(distances) >= self._keep:
+                self.tolerance = float(np.partition(distances, self._keep - 1)[self._keep - 1])
+            self._parts = [self._within(points, distances)]
+
+    def _within(self, points: Any, distances: Any) -> Any:
+        near = np.flatnonzero((distances <= self._reach * self.tolerance) & (distances < np.inf))
+        return jax.tree.map(lambda x: x[near], (points, distances))
+
+    def _joined(self) -> Any:
+        return jax.tree.map(lambda *x: np.concatenate(x), *self._parts)
+
+    def weighted(self, log_kernel: Callable[[Any], Any], draws: int) -> tuple[Any, Any, Any]:
+        points, distances = self._joined()
+        if self.tolerance == np.inf:
+            raise ModelError(
+                f"Only {len(distances):,} of {draws:,} simulations gave a finite distance, and "
+                f"keep is {self._keep:,}. Check the simulator and the summary for NaN."
+            )
+        with np.errstate(divide="ignore"):
+            log_weights = log_kernel(distances / (self.tolerance or 1))
+        if not (counts := log_weights > -np.inf).any():
+            raise ModelError(
+                f"None of {draws:,} simulations came within the tolerance {self.tolerance:.6g}: "
+                f"the nearest was at {self._nearest:.6g}, and {self._broken:,} were NaN. Raise the "
+                "tolerance or draws, compare fewer summaries, or pass keep= instead."
+            )
+        return jax.tree.map(lambda x: x[counts], (points, distances, log_weights))
+
+    def problems(self, draws: int, unscaled: bool) -> Iterator[str]:
+        if self._broken:
+            yield (
+                f"The distance was NaN in {self._broken:,} of {draws:,} simulations, which were "
+                "rejected. If those are not impossible, define the summary for them."
+            )
+        if (beyond := np.flatnonzero((self._low > 0) | (self._high < 0))).size:
+            yield (
+                f"Summary {beyond[0]} is {self._observed[beyond[0]]:.6g} for the data, beyond all "
+                "of the simulations. The model may not fit, or the prior may be too narrow."
+            )
+        spreads = self.spread[self.spread > 0]
+        if (
+            unscaled
+            and spreads.size
+            and spreads.min() < min(spreads.max() / 10, 2 * self.tolerance)
+        ):
+            yield (
+                f"The summaries' spreads run from {spreads.min():.3g} to {spreads.max():.3g}, so "
+                "the distance all but ignores the smallest. Pass distance='scaled'."
+            )
+
+
+def _spread(values: Any) -> Any:
+    """Each column's median absolute deviation, or the mean one where most values are tied."""
+    values = values[np.isfinite(values).all(axis=1)]
+    if not len(values):
+        return np.zeros(values.shape[1])
+    gaps = np.abs(values - np.median(values, axis=0))
+    middle = np.median(gaps, axis=0)
+    return np.where(middle > 0, middle, gaps.mean(axis=0))
