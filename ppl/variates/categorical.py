@@ -1,12 +1,16 @@
 """Draws from a finite table of probabilities."""
 
+import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from .stream import Shape, uniform
+
+_FEW = 12  # up to this many categories, comparing with each is the quickest search
 
 
 def pick(table: Array, index: Array) -> Array:
@@ -19,14 +23,27 @@ def pick(table: Array, index: Array) -> Array:
 @jax.jit(static_argnums=2)
 def categorical(key: Array, weights: Any, shape: Shape = ()) -> Array:
     """Indices into the last axis of `weights`, which need not sum to 1."""
-    total = jnp.cumsum(jnp.asarray(weights, float), axis=-1)
-    target, last = uniform(key, shape) * total[..., -1], total.shape[-1] - 1
-    if last < 4 or target.size * total.shape[-1] <= max(total.size, 4096):
-        return jnp.sum(total[..., :-1] < target[..., None], axis=-1, dtype=int)
+    weights = jnp.asarray(weights, float)
+    u, last = uniform(key, shape), weights.shape[-1] - 1
+    if last < _FEW:
+        *sums, total = itertools.accumulate(jnp.moveaxis(weights, -1, 0))
+        return sum((part < u * total for part in sums), jnp.zeros((u * total).shape, int))
+    sums = jnp.cumsum(weights, axis=-1)
+    if sums.dtype != np.float64:  # summed as a tree, they can rise by rounding at a weight of 0
+        sums = lax.cummax(jnp.where(weights > 0, sums, 0.0), sums.ndim - 1)
+    return locate(sums, u * sums[..., -1]).astype(int)
 
-    # Rows that many draws share are searched by halving, with no array of draws by categories.
+
+def locate(sums: Array, target: Array) -> Array:
+    """The first index at which rising `sums` reach `target`, or else the last.
+
+    The search is by halving, so that there is no array of targets by entries.
+    """
+    last = sums.shape[-1] - 1
+
     def halve(i: Array, index: Array) -> Array:
-        ahead = jnp.minimum(index + (1 << (last.bit_length() - 1 - i)), last)
-        return jnp.where(pick(total, ahead - 1) < target, ahead, index)
+        ahead = jnp.minimum(index + (np.int32(1 << last.bit_length() >> 1) >> i), last)
+        return jnp.where(pick(sums, ahead - 1) < target, ahead, index)
 
-    return jax.lax.fori_loop(0, last.bit_length(), halve, jnp.zeros(target.shape, int))
+    steps, start = np.int32(last.bit_length()), jnp.zeros(target.shape, np.int32)
+    return lax.fori_loop(np.int32(0), steps, halve, start)

@@ -4,6 +4,7 @@ Means below 10 are drawn by inversion, and the others by Hörmann's (1993) trans
 Invalid parameters give -1, and a count too large for the integer type gives its largest value.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,55 +14,68 @@ import numpy as np
 from jax import Array, lax
 
 from ..execution.options import int_dtype
-from .rejection import first_accepted
-from .stirling import log_poisson
+from .elementary import log1p, shared
+from .rejection import Uniform, first_accepted
+from .stirling import whole_remainder
 from .stream import Shape, child, uniform
 
 _SMALL = 10.0
 
 
-def _search(u: Array, first: Array, ratio: Callable[[Array], Array]) -> Array:
-    """Invert a cdf, given the mass at 0 and the ratio of the mass at k + 1 to that at k."""
+def _search(
+    key: Array, shape: Shape, first: Array, ratio: Callable[[Array], Array], wanted: Array
+) -> Array:
+    """Invert a cdf, from the mass p(0) and the function (k + 1) p(k + 1) / p(k) of k."""
+    stride = 8 if math.prod(shape) > 8 else 1  # terms for each pass over the draws
 
-    def onward(left: Array, mass: Array) -> Array:
-        # Rounding can leave the masses' total short of u, so stop once they are negligible.
-        return (left > mass) & (mass > np.finfo(u.dtype).eps / 16)
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, count, mass, cdf = state
+        u, reciprocals = uniform(key, shape), 1 / (k + jnp.arange(1.0, stride + 1))
+        for i in range(stride):
+            mass = mass * ratio(k.astype(float) + i) * reciprocals[i]
+            # Rounding can leave the masses' total short of u, so stop once they are negligible.
+            count += (u > cdf) & (mass > np.finfo(u.dtype).eps / 16)
+            cdf += mass
+        return k + stride, count, mass, cdf
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        k, left, mass = state
-        go = onward(left, mass)
-        return k + go, left - mass, jnp.where(go, mass * ratio(k), 0.0)
-
-    start = jnp.zeros_like(u), u, jnp.broadcast_to(first, u.shape)
-    return lax.while_loop(lambda state: jnp.any(onward(*state[1:])), step, start)[0]
-
-
-def _under_hat(u: Array, v: Array, centre: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    """A count from the hat with constants `a` and `b`, and the log of a height below the hat."""
-    whole, edge = jnp.floor(centre), 0.5 - jnp.abs(u - 0.5)
-    k = whole + jnp.floor((2 * a / edge + b) * (u - 0.5) + (centre - whole))
-    return k, jnp.log(v / (a / edge**2 + b))
+    start: tuple[Array, ...] = jnp.zeros((), np.int8), jnp.zeros(shape, np.int8), first, first
+    return lax.while_loop(lambda s: jnp.any(wanted & (s[1] == s[0])), step, start)[1]
 
 
-def _propose_poisson(u: Array, v: Array, mean: Array) -> tuple[Array, Array]:
+def _under_hat(uniform: Uniform, centre: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """A count from the hat with constants `a` and `b`, and a height below the hat."""
+    u, whole = uniform(0) - 0.5, jnp.floor(centre)
+    steep = shared(1 / (0.5 - jnp.abs(u)))
+    k = whole + jnp.floor((2 * a * steep + b) * u + (centre - whole))
+    return k, uniform(1) / (a * steep**2 + b)
+
+
+def _exponent(k: Array, mean: Array) -> Array:
+    """The log of the Poisson mass at k, times sqrt(2 pi (k + 1))."""
+    gap = mean - k - 1
+    return k * log1p(gap * shared(1 / (k + 1))) - gap - whole_remainder(k + 1)
+
+
+def _propose_poisson(uniform: Uniform, mean: Array) -> tuple[Array, Array]:
     b = 0.931 + 2.53 * jnp.sqrt(mean)
-    area = 1.1239 + 1.1328 / (b - 3.4)
-    k, height = _under_hat(u, v * area, mean + 0.43, 0.02483 * b - 0.059, b)
-    return k, (k >= 0) & (height <= log_poisson(k, mean, jnp.log(mean)))
+    area = (1.1239 + 1.1328 / (b - 3.4)) * math.sqrt(2 * math.pi)
+    # With the more usual shift of 0.43, the hat falls up to 0.6% short of the mass in places.
+    k, height = _under_hat(uniform, mean + 0.445, 0.02483 * b - 0.059, b)
+    return k, (k >= 0) & (height * area <= jnp.exp(_exponent(k, mean)) * lax.rsqrt(k + 1))
 
 
-def _log_binomial(k: Array, n: Array, p: Array) -> Array:
-    """The log mass up to a constant, as two Poisson counts with a fixed total."""
-    mean, rest = n * p, n - n * p
-    return log_poisson(k, mean, jnp.log(mean)) + log_poisson(n - k, rest, jnp.log(rest))
+def _binomial_mass(k: Array, n: Array, p: Array) -> Array:
+    """The mass up to a constant, as that of two Poisson counts with a fixed total."""
+    exponent = _exponent(k, n * p) + _exponent(n - k, n - n * p)
+    return jnp.exp(exponent) * lax.rsqrt((k + 1) * (n - k + 1))
 
 
-def _propose_binomial(u: Array, v: Array, n: Array, p: Array, top: Array) -> tuple[Array, Array]:
-    sd = jnp.sqrt(n * p * (1 - p))
+def _propose_binomial(uniform: Uniform, n: Array, p: Array, top: Array) -> tuple[Array, Array]:
+    sd = shared(jnp.sqrt(n * p * (1 - p)))
     b = 1.15 + 2.53 * sd
-    area = (2.83 + 5.1 / b) * sd
-    k, height = _under_hat(u, v * area, n * p + 0.5, 0.0248 * b + 0.01 * p - 0.0873, b)
-    return k, (k >= 0) & (k <= n) & (height <= _log_binomial(k, n, p) - top)
+    area = (2.83 + 5.1 / b) * sd * top
+    k, height = _under_hat(uniform, n * p + 0.5, 0.0248 * b + 0.01 * p - 0.0873, b)
+    return k, (k >= 0) & (k <= n) & (height * area <= _binomial_mass(k, n, p))
 
 
 def _parameter(value: Any) -> Array:
@@ -73,7 +87,7 @@ def poisson(key: Array, rate: Any, shape: Shape = ()) -> Array:
     rate = _parameter(rate)
     large = rate >= _SMALL
     low = jnp.where(large | (rate < 0), 0.0, rate)
-    few = _search(uniform(key, shape), jnp.exp(-low), lambda k: low / (k + 1))
+    few = _search(key, shape, jnp.exp(-low), lambda k: low, ~large)
     mean = jnp.minimum(rate, 2.0 * np.iinfo(int_dtype()).max)
     many = first_accepted(key, _propose_poisson, [mean], shape, large)
     return jnp.where(rate >= 0, jnp.where(large, many, few), -1).astype(int)
@@ -82,19 +96,13 @@ def poisson(key: Array, rate: Any, shape: Shape = ()) -> Array:
 @jax.jit(static_argnums=3)
 def binomial(key: Array, n: Any, p: Any, shape: Shape = ()) -> Array:
     n, p = _parameter(n), _parameter(p)
-    valid = (
-        (n >= 0)
-        & (n <= float(np.iinfo(int_dtype()).max))
-        & (n == jnp.floor(n))
-        & (p >= 0)
-        & (p <= 1)
-    )
-    rare = jnp.minimum(p, 1 - p)
+    whole = (n >= 0) & (n <= float(np.iinfo(int_dtype()).max)) & (n == jnp.floor(n))
+    valid, rare = whole & (p >= 0) & (p <= 1), jnp.minimum(p, 1 - p)
     large = valid & (n * rare >= _SMALL)
     low = jnp.where(valid & ~large, rare, 0.0)
-    none = jnp.exp(n * jnp.log1p(-low))
-    few = _search(uniform(key, shape), none, lambda k: (n - k) / (k + 1) * (low / (1 - low)))
-    top = _log_binomial(jnp.floor((n + 1) * rare), n, rare)
+    none, odds = jnp.exp(n * log1p(-low)), low / (1 - low)
+    few = _search(key, shape, none, lambda k: (n - k) * odds, ~large)
+    top = _binomial_mass(jnp.floor((n + 1) * rare), n, rare)
     k = jnp.where(large, first_accepted(key, _propose_binomial, [n, rare, top], shape, large), few)
     return jnp.where(valid, jnp.where(p > 0.5, n - k, k), -1).astype(int)
 

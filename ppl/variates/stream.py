@@ -97,25 +97,41 @@ def _halves(word: Array) -> Array:
     return (word >> _shifts()).astype(np.uint32)
 
 
-def _word(key: Array, salt: np.uint64, counter: Any) -> Array:
-    """Word number `counter` of one of the key's two streams. Needs 64-bit mode."""
+def origin(key: Array, salt: np.uint64 = _DRAW) -> Array:
+    """Where one of the key's two streams starts. Needs 64-bit mode."""
     # A sum ends XLA's fusion. Without that, the hashes of a key's ancestors can all be inlined
     # into one vector loop, which takes LLVM exponential time to analyse.
-    start = _mix(jnp.sum(lax.convert_element_type(key_words(key), U64) << _shifts()) ^ salt)
-    return _mix(start + lax.convert_element_type(counter, U64) * _GAMMA)
+    return _mix(jnp.sum(lax.convert_element_type(key_words(key), U64) << _shifts()) ^ salt)
+
+
+def skip(start: Array, count: Any) -> Array:
+    """The origin of what follows a stream's first `count` words. Needs 64-bit mode."""
+    return start + lax.convert_element_type(count, U64) * _GAMMA
+
+
+def word_at(start: Array, counter: Any) -> Array:
+    """Word number `counter` of the stream with this `origin`. Needs 64-bit mode."""
+    return _mix(skip(start, counter))
+
+
+def as_uniform(word: Array, dtype: np.dtype[Any]) -> Array:
+    """The midpoint of the cell that the word's top bits choose. Needs 64-bit mode."""
+    bits = np.finfo(dtype).nmant
+    return ((word >> U64(64 - bits)).astype(np.int64).astype(dtype) + 0.5) * 2.0**-bits
 
 
 def _words(key: Array, shape: Shape, block: Any = 0) -> Array:
     size = math.prod(shape)
     counter = lax.iota(U64, size).reshape(shape) + lax.convert_element_type(block, U64) * U64(size)
-    return _word(key, _DRAW, counter)
+    return word_at(origin(key), counter)
 
 
 @jax.jit
 def child(key: Array, index: Any) -> Array:
     """The key's child number `index`, independent of its other children and its own draws."""
     with jax.enable_x64(True):
-        return jax.random.wrap_key_data(_halves(_word(key, _CHILD, index)), impl="threefry2x32")
+        word = word_at(origin(key, _CHILD), index)
+        return jax.random.wrap_key_data(_halves(word), impl="threefry2x32")
 
 
 def split(key: Array, count: int = 2) -> list[Array]:
@@ -126,10 +142,8 @@ def split(key: Array, count: int = 2) -> list[Array]:
 def uniform(key: Array, shape: Shape = (), block: Any = 0) -> Array:
     """Uniform on the open interval (0, 1), symmetric about one half. `block` is as for `below`."""
     dtype = float_dtype()
-    bits = np.finfo(dtype).nmant
     with jax.enable_x64(True):
-        cell = (_words(key, shape, block) >> U64(64 - bits)).astype(np.int64).astype(dtype)
-    return (cell + 0.5) * 2.0**-bits
+        return as_uniform(_words(key, shape, block), dtype)
 
 
 @jax.jit(static_argnames="shape")

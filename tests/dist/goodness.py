@@ -11,8 +11,11 @@ def assert_draws_fit(draws, reference):
 
 
 def assert_counts_fit(draws, reference):
-    """A chi-squared test on up to 50 bins of about equal probability."""
-    edges = np.unique(reference.ppf([0.002, *np.linspace(0.02, 0.98, 47), 0.998]))
+    """A chi-squared test on up to 48 bins of about equal probability, and 4 in the tails."""
+    tail = np.array([20, 200]) / np.size(draws)
+    edges = np.unique(reference.ppf([*tail, *np.linspace(0.02, 0.98, 47), *(1 - tail)]))
+    if hasattr(reference, "pdf"):  # draws that round to an end of the support are moved inside
+        edges = edges[(np.abs(edges) > 1e-300) & (np.abs(edges - 1) > 1e-12)]
     edges = edges[reference.sf(edges) * np.size(draws) > 5]
     expected = np.diff([0, *reference.cdf(edges), 1]) * np.size(draws)
     observed = np.bincount(np.searchsorted(edges, np.ravel(draws)), minlength=len(expected))

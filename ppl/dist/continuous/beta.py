@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +10,7 @@ from ...supports import (
     interval,
 )
 from ...supports.base import Shape
-from ...variates.gamma import logit_beta
+from ...variates.gamma import beta
 from ..family import Family
 from ..incomplete import beta_tails
 from ..logspace import (
@@ -39,7 +38,7 @@ class Beta(Family):
         return xlogy(self.a - 1, x) + xlog1my(self.b - 1, x) - log_beta(self.a, self.b)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        x = jax.nn.sigmoid(logit_beta(key, self.a, self.b, shape))
+        x = beta(key, self.a, self.b, shape)[0]
         # A draw that rounded to an end would have an infinite density.
         return jnp.clip(x, np.finfo(x.dtype).tiny, 1 - np.finfo(x.dtype).epsneg)
 

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...supports.base import Shape
-from ...variates import stream
-from ...variates.gamma import log_gamma
+from ...variates.gamma import student_t
 from ..family import Symmetric
 from ..incomplete import beta_tails
 from ..inversion import search
@@ -41,8 +40,7 @@ class StudentT(Symmetric):
         return (self._log_peak() - jnp.log(self.scale)) - (self.df + 1) / 2 * log1p_square(z)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        spread = t_spread(stream.child(key, 0), self.df, shape)
-        return self.loc + self.scale * spread * stream.normal(key, shape)
+        return self.loc + self.scale * student_t(key, self.df, shape)
 
     def _log_left(self, z: Array) -> Array:
         # The beta form has no derivative at the centre, where a short series serves.
@@ -57,11 +55,6 @@ class StudentT(Symmetric):
 
     def _moments(self) -> Pair:
         return jnp.where(self.df > 1, self.loc, jnp.nan), self.scale**2 * t_variance(self.df)
-
-
-def t_spread(key: Array, df: Array, shape: Shape) -> Array:
-    """The random factor that turns a normal variate into a t variate."""
-    return jnp.exp((jnp.log(df / 2) - log_gamma(key, df / 2, shape)) / 2)
 
 
 def t_variance(df: Array) -> Array:

@@ -5,6 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ...supports.base import Shape
+from ...variates.truncated import truncated_normal
+from ..continuous.normal import Normal
 from ..logspace import (
     Pair,
     from_smaller,
@@ -36,6 +39,11 @@ class Truncated(Limited):
         if self.high is not None:
             log_p = jnp.where(x > self.high, -jnp.inf, log_p)
         return self._batched(log_p - self._log_mass())
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        if type(self.base) is not Normal:
+            return super()._sample(key, shape)
+        return truncated_normal(key, self.base.loc, self.base.scale, *self._ends(), shape)
 
     def _log_tails(self, x: Array) -> Pair:
         here, mass = tails(self.base, x), self._log_mass()

@@ -13,7 +13,7 @@ from ...supports import (
 )
 from ...supports.base import Shape
 from ...variates import stream
-from ...variates.gamma import logit_beta
+from ...variates.gamma import beta
 from ..family import Family
 from ..logspace import (
     Pair,
@@ -48,8 +48,7 @@ class BetaBinomial(Family):
         return _log_mass(x, self.n, self.a, self.b)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        logits = logit_beta(stream.child(key, 0), self.a, self.b, shape)
-        p, q = jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits)
+        p, q = beta(stream.child(key, 0), self.a, self.b, shape)
         return successes(stream.child(key, 1), self.n, p, q, shape)
 
     def _log_tails(self, x: Array) -> Pair:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ...supports import (
@@ -11,7 +12,7 @@ from ...supports import (
 from ...supports.base import Shape
 from ...variates import stream
 from ...variates.counts import poisson
-from ...variates.gamma import log_gamma
+from ...variates.gamma import gamma
 from ..incomplete import beta_tails
 from ..logspace import (
     Pair,
@@ -63,8 +64,10 @@ class NegativeBinomial(Trials):
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         success, failure = self._log_chances()
-        log_rate = log_gamma(stream.child(key, 0), self.n, shape) + (failure - success)
-        return poisson(stream.child(key, 1), jnp.exp(log_rate), shape)
+        odds = jnp.minimum(jnp.exp(failure - success), np.finfo(success.dtype).max)
+        return poisson(
+            stream.child(key, 1), gamma(stream.child(key, 0), self.n, shape) * odds, shape
+        )
 
     def _log_tails(self, x: Array) -> Pair:
         return beta_tails(self.n, x + 1, *self._log_chances())

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,7 +12,7 @@ from ...supports import (
     Support,
 )
 from ...supports.base import Shape
-from ...variates.gamma import log_gamma
+from ...variates.gamma import dirichlet
 from ..family import Family
 from ..logspace import (
     Pair,
@@ -51,7 +50,7 @@ class Dirichlet(Family):
         return xlogy(a - 1, x).sum(-1) + (gammaln(a.sum(-1)) - gammaln(a).sum(-1))
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        x = jax.nn.softmax(log_gamma(key, self.concentration, shape + self.event_shape))
+        x = dirichlet(key, self.concentration, shape)
         # An entry that underflowed to 0 would have an infinite density.
         return jnp.maximum(x, np.finfo(x.dtype).tiny)
 

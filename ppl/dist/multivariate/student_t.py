@@ -8,7 +8,8 @@ from jax import Array
 
 from ...supports.base import Shape
 from ...variates import stream
-from ..continuous.student_t import t_spread, t_variance
+from ...variates.gamma import t_spread
+from ..continuous.student_t import t_variance
 from ..logspace import (
     Pair,
 )
