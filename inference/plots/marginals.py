@@ -41,6 +41,10 @@ def forest(source: Any, names: Any = None, *, level: float = 0.95, ax: Any = Non
     sources = source if several else {"": source}
     found = {key: _figures(one, names, level) for key, one in sources.items()}
     labels = list(dict.fromkeys(label for figures, _ in found.values() for label in figures))
+    what = f"{100 * level:g}% interval"
+    if several and len(labels) == 1:  # the results can name the rows, with no legend
+        merged = {str(key): figures[labels[0]] for key, (figures, _) in found.items()}
+        found, labels, what = {"": (merged, "")}, list(merged), f"{labels[0]}, {what}"
     canvas = Canvas(ax, size=rows_size(len(labels) * (1 + len(found)) / 2))
     for i, (key, (figures, _)) in enumerate(found.items()):
         y = np.array([labels.index(label) for label in figures], float)
@@ -48,10 +52,10 @@ def forest(source: Any, names: Any = None, *, level: float = 0.95, ax: Any = Non
         low, lower, centre, upper, high = np.transpose(list(figures.values()))
         canvas.ax.hlines(y, lower, upper, f"C{i}", linewidth=3.5)
         mark = intervals(canvas.ax, y, centre, low, high, f"C{i}")
-        if several:
+        if len(found) > 1:
             canvas.key(str(key), mark)
     rows(canvas.ax, labels)
-    canvas.label(f"{100 * level:g}% interval")
+    canvas.label(what)
     return canvas.finish(max(note for _, note in found.values()))
 
 
