@@ -88,5 +88,6 @@ class Form:
             yield (
                 f"The statistic was {what} on {lost.max():,} of {count:,} {versions} "
                 f"({self.names(lost)}). They are left out, which can bias the rest. Define the "
-                "statistic for every arrangement of the rows, repeated rows included."
+                "statistic for every arrangement of the rows, repeated rows included. A fit such "
+                "as mle's is NaN where it does not converge, as under separation."
             )
