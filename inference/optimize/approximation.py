@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
@@ -33,7 +33,7 @@ def log_volume(scale: np.ndarray) -> float:
 
 def lower(factor: np.ndarray) -> np.ndarray:
     """The Cholesky factor of `factor @ factor.T`, without the rounding of that product."""
-    triangle = np.linalg.qr(factor.T, mode="r").T
+    triangle = np.transpose(np.linalg.qr(factor.T, mode="r"))
     return triangle * np.sign(np.diag(triangle))
 
 
@@ -74,7 +74,7 @@ class Approximation(Attached):
     """
 
     _remedy: str
-    _saved: Any = (
+    _saved: ClassVar[tuple[str, ...]] = (
         *("_values", "_parameters", "_maps", "_mean", "_scale", "_log_weights"),
         *("converged", "elbo", "pareto_k", "seed"),
     )

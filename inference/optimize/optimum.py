@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ppl.errors import ModelError, TracingError, check_choice, check_level
 from ppl.execution.compiling import call
@@ -20,14 +19,11 @@ from ..resampling.nesting import namespace, with_error
 from ..results import Part, Table, element_names, rounded
 from .ascent import Peak
 from .attached import Attached
+from .plateau import evaluate
 from .profile import Profile
 from .surface import Quantity, Surface, linearised
 
 _linearised_in_trace = jax.jit(linearised)
-
-
-def _at(surface: Surface, vector: Array) -> tuple[Params, Array]:
-    return surface.target.constrain(vector)[0], surface(vector)
 
 
 def _norm(changes: Any) -> Any:
@@ -48,7 +44,7 @@ class Optimum(Attached):
     """
 
     _kind, _title, _priors = "posterior_mode", "Posterior mode: log-density", True
-    _saved: Any = (
+    _saved: ClassVar[tuple[str, ...]] = (
         *("_values", "_parameters", "se", "covariance", "converged", "log_density"),
         *("_vector", "_factor", "_stationary", "seed"),
     )
@@ -153,10 +149,9 @@ class Optimum(Attached):
         centres, widths = (
             np.hstack([np.ravel(x) for x in jax.tree.leaves(tree)]) for tree in (values, errors)
         )
-        steps = np.where(widths > 0, z * widths, 0.1 * np.maximum(np.abs(centres), 1))
         ends = np.full((2, len(centres)), np.nan)
-        for i in np.flatnonzero(np.isfinite(centres) & self._stationary):
-            ends[:, i] = [profile.end(first + i, centres[i], k * steps[i], z) for k in (-1, 1)]
+        for i in np.flatnonzero(np.isfinite(centres) & self._stationary).tolist():
+            ends[:, i] = profile.ends(first + i, centres[i], widths[i], z)
         if profile.overtopped:
             self._report(
                 f"The profile found a higher {surface.noun} than the fit did, so the fit is not "
@@ -173,7 +168,7 @@ class Optimum(Attached):
 
     def _evaluate(self, vector: Any) -> tuple[Params, Any]:
         with self._scope():
-            return call(_at, *_in_precision((self._surface(""), vector)), style="brief")
+            return evaluate(self._surface(""), vector)
 
     def _starts(self, count: int, seed: Any) -> list[Params]:
         """Points within about a standard error of the estimates, or else the estimates."""

@@ -17,11 +17,13 @@ from ppl.execution.loops import pytree
 from ppl.execution.options import float_dtype, int_dtype
 
 from .ascent import ascend, slack
+from .plateau import shoulder
 from .search import STEPS
 from .surface import Quantity, Surface, style_of
 
 GIVE = 0.02  # the spring's width, as a share of its distance from the estimate
-WIDENINGS = 14  # each triples the distance; an end beyond them all is infinite
+NARROWINGS = 7
+WIDEST = 1e6  # times the first distance tried; a profile still level there has no end
 
 
 @pytree
@@ -59,24 +61,36 @@ class Profile:
         self, surface: Surface, quantity: Quantity, vector: Any, height: float, regular: bool
     ) -> None:
         self._surface, self._quantity = surface, quantity
-        self._vector, self._height, self._regular = vector, height, regular
+        self._vector, self._height = vector, height
+        self._shoulder = None if regular else shoulder(surface, vector).astype(float_dtype())
         self.overtopped = self.inexact = False
 
-    def _pull(self, element: int, estimate: float, distance: float, start: Any) -> tuple[Any, ...]:
+    def ends(self, element: int, estimate: float, se: float, z: float) -> list[float]:
+        """Where the height has fallen by z**2 / 2, on either side of an element's estimate."""
+        step = z * se if se > 0 else 0.1 * max(abs(estimate), 1)
+        if self._shoulder is not None:
+            pulled = self._pulled(element, estimate, step)
+            step = max(
+                step, abs(call(_Pulled.value, pulled, self._shoulder, style="brief") - estimate)
+            )
+        return [self._end(element, estimate, side * step, z) for side in (-1, 1)]
+
+    def _pulled(self, element: int, estimate: float, distance: float) -> _Pulled:
         spring = np.array([estimate + distance, GIVE * distance], float_dtype())
-        pulled = _Pulled(self._surface, self._quantity, np.asarray(element, int_dtype()), spring)
-        # Far out on a plateau there is no gradient to follow, so also try nearer and farther.
-        scales = (1,) if self._regular else (1, 0, 0.1, 3)
+        return _Pulled(self._surface, self._quantity, np.asarray(element, int_dtype()), spring)
+
+    def _pull(self, element: int, estimate: float, distance: float, start: Any) -> tuple[Any, ...]:
+        pulled, starts = self._pulled(element, estimate, distance), [start]
+        if self._shoulder is not None:  # far out on a plateau there is no gradient to follow
+            starts += [self._shoulder, 0 * start, 0.1 * start, 3 * start]
         style = style_of(self._surface.target)
-        starts = [(scale * start).astype(float_dtype()) for scale in scales]
-        rests = [call(_rest, pulled, vector, style=style) for vector in starts]
+        rests = [call(_rest, pulled, x.astype(float_dtype()), style=style) for x in starts]
         _, vector, height, value, level = max(rests, key=lambda r: np.nan_to_num(r[0], nan=-np.inf))
         self.overtopped |= bool(height > self._height + 1000 * slack(self._height))
         fall = self._height - height if np.isfinite(height) else np.inf
         return vector, math.sqrt(2 * min(max(fall, 0), 1e6)), float(value), bool(level)
 
-    def end(self, element: int, estimate: float, step: float, z: float) -> float:
-        """Where the height has fallen by z**2 / 2, in the direction of `step`."""
+    def _end(self, element: int, estimate: float, step: float, z: float) -> float:
         from scipy.optimize import brentq
 
         start, inside, known = self._vector, 0.0, {0.0: (0.0, estimate, True)}
@@ -88,15 +102,21 @@ class Profile:
                 known[times], start = (root, value, level), vector if root < z else start
             return float(known[times][0] - z)
 
-        for outside in 3.0 ** np.arange(WIDENINGS):
-            if excess(outside) >= 0:
-                break
-            if (reached := known[outside][1] - estimate) / (outside * step) < 0.9:
+        def follows(times: float) -> bool:
+            excess(times)
+            return bool((known[times][1] - estimate) / (times * step) > 0.9)
+
+        # A spring on a far larger scale than the interval is too slack to move anything.
+        near = (times for times in 0.01 ** np.arange(NARROWINGS) if excess(times) < z)
+        outside = next(filter(follows, near), 1.0)
+        while excess(outside) < 0:
+            if not follows(outside):  # the edge of the values that it can take
                 self.inexact |= not known[outside][2]
-                return float(estimate + reached)  # the edge of the values that it can take
-            inside = outside
-        else:
-            return math.copysign(math.inf, step)
+                return float(known[outside][1])
+            steepening = known[outside][0] > max(2 * known[inside][0], 0.01)
+            if outside > WIDEST and not steepening:
+                return math.copysign(math.inf, step)
+            inside, outside = outside, 3 * outside
         precision = 10 * np.finfo(float_dtype()).eps ** 0.6
         times = brentq(excess, inside, outside, xtol=1e-30, rtol=precision, disp=False)
         self.inexact |= abs(excess(times)) > 0.01 or not known[times][2]

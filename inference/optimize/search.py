@@ -24,6 +24,7 @@ from ..resampling.nesting import namespace
 from ..starts import candidate, explain_failure, first_that_works
 from .ascent import Peak, ascend, slack
 from .attached import Attached
+from .plateau import shoulder
 from .surface import Surface, style_of
 
 RESTARTS, STEPS = 7, 1000
@@ -169,7 +170,13 @@ class Search:
         vectors = self.starts()
         if self.optimizer is not None:
             vectors = self._run(_Approach(self.optimizer, self.surface, self.steps), list(vectors))
-        return self.climb(vectors)
+        peaks = self.climb(vectors)
+        best = best_of(peaks)
+        if best.settled and not best.regular:  # a plateau may hide a higher point
+            start = shoulder(self.surface, best.vector)
+            if np.any(start != best.vector):
+                return jax.tree.map(lambda *x: np.concatenate(x), self.climb(start[None]), peaks)
+        return peaks
 
     def _run(self, loop: Loop, rows: list[Any]) -> Any:
         """Like chains, starts run on threads on a CPU, and under `vmap` on an accelerator."""

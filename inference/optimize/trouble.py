@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from ppl.errors import brief, quoted
-from ppl.execution.compiling import call
 from ppl.execution.options import float_dtype
-from ppl.modeling.target import Params, Target
-from ppl.supports import Support
+from ppl.modeling.target import Target
 from ppl.supports.scalars import Interval
 
 from ..results import element_names, some
 from .ascent import MOST_CURVED, Peak, slack
+from .plateau import evaluate, is_free, shoulder
 from .search import Search, best_of
 
 MOST_PROBED = 12
@@ -41,22 +40,16 @@ _WORDS = {
     "ridge": (
         "The information matrix is singular: {names} can change with no loss of {noun}, so the "
         "estimates are not unique and have no standard errors. Look for collinear predictors or "
-        "a redundant parameter, and centre any predictor that lies very far from zero."
+        "a redundant parameter, and centre any predictor that lies very far from zero. If a "
+        "mixture has lost a component, pass an init near the data."
     ),
     "rough": (
         "The {noun} is not quadratic around {values}: there is a kink, a singular information "
         "matrix, or a boundary beyond which it is not finite. So there are no standard errors, "
-        "and the search may have stopped short. Declare any bounds in the supports, or use sample."
+        "and the search may have stopped short. Declare any bounds in the supports, check for "
+        "separation, which rounds probabilities to 0 or 1, or use sample."
     ),
 }
-
-
-def _params(target: Target, vector: Any) -> Params:
-    return target.constrain(vector)[0]
-
-
-def _is_free(support: Support) -> bool:
-    return isinstance(support, Interval) and support.low is None and support.high is None
 
 
 def _coordinates(target: Target) -> Iterator[tuple[str, str]]:
@@ -72,48 +65,52 @@ class _Probe:
         self.search, self.peak, self.target = search, peak, search.surface.target
         self.tolerance = max(1e-4, 5 * slack(peak.height))
         self.errors = np.linalg.norm(peak.factor, axis=1)
+        self.room = shoulder(search.surface, peak.vector) - peak.vector
 
     def falls(self, vectors: Any, pinned: Any) -> tuple[Any, Any]:
         """How much lower the best point is from each start, and those points."""
         found = self.search.climb(np.array(vectors), pinned)
         return np.where(np.isnan(found.height), np.inf, self.peak.height - found.height), found[0]
 
-    def kind(self, j: int, name: str) -> str | None:
-        """What is wrong with coordinate `j`, which belongs to the parameter `name`."""
-        vector, factor, support = self.peak.vector, self.peak.factor, self.target.outline(name)
-        size, free, unit = abs(vector[j]), _is_free(support), np.arange(len(vector)) == j
-        step = 0.999 * max(size, min(self.errors[j], 1) if free else 10)
+    def sides(self, j: int, step: float) -> tuple[Any, Any, Any]:
+        """Below and above coordinate `j`: the move, the least fall and the point that has it."""
+        vector, factor = self.peak.vector, self.peak.factor
+        unit = np.arange(len(vector)) == j
         along = np.where(unit, 1, np.nan_to_num(factor @ factor[j] / self.errors[j] ** 2))
-        moves = [side * step * way for side in (-1, 1) for way in (unit, along)]
+        moves = [k * max(step, k * self.room[j]) * way for k in (-1, 1) for way in (unit, along)]
         falls, ends = self.falls(vector + moves, unit)
         best = falls.reshape(2, 2).argmin(axis=1) + np.array([0, 2])
-        flat = falls[best] < self.tolerance
+        return moves[::2], falls[best], ends[best]
+
+    def kind(self, j: int, name: str) -> str | None:
+        """What is wrong with coordinate `j`, which belongs to the parameter `name`."""
+        vector, error, support = self.peak.vector, self.errors[j], self.target.outline(name)
+        size, free = abs(vector[j]), is_free(support)
+        step = 0.999 * max(size, min(error, 1) if free else 10)
+        moves, falls, ends = self.sides(j, step)
+        flat = falls < self.tolerance
         if falls.min() < -100 * self.tolerance:
             return "rising"
         if not flat.any():  # which is also so where a climb has run into the limits of the numbers
             eps = np.finfo(float_dtype()).eps
             return "rising" if size > (1 / eps if free else -0.7 * np.log(eps)) else None
-        if flat.all():
-            return "ridge"
+        if flat.all():  # unless the step was merely small
+            short = step < error / 10 and self.sides(j, error)[1].min() > self.tolerance
+            return None if short else "ridge"
         side = int(flat.argmax())
         if free:
             return "diverging" if (vector[j] > 0) == side else "ridge"
-        here, *sides = (_own_scale(self.target, v)[name] for v in (vector, *ends[best]))
+        here, *sides = (evaluate(self.search.surface, v)[0][name] for v in (vector, *ends))
         travel = [np.abs(x - here).max() for x in sides]
         if not travel[side] < travel[1 - side]:
             return "diverging"
-        alone = self.falls([vector + moves[2 * side]], True)[0][0] < self.tolerance
+        alone = self.falls([vector + moves[side]], True)[0][0] < self.tolerance
         return "boundary" if alone or not isinstance(support, Interval) else "ridge"
 
     def scales_up(self) -> bool:
         """Whether the whole vector can grow but not shrink, as under complete separation."""
         grown, shrunk = self.falls(np.outer([2, 1e-3], self.peak.vector), True)[0]
         return bool(grown < self.tolerance < shrunk)
-
-
-def _own_scale(target: Target, vector: Any) -> Params:
-    params = call(_params, target, vector.astype(float_dtype()), style="brief")
-    return {name: params[name] for name in target.free}
 
 
 @np.errstate(all="ignore")
@@ -141,7 +138,7 @@ def _diagnose(search: Search, peak: Peak) -> Iterator[str]:
     else:
         found = _classify(_Probe(search, peak))
     for kind, labels in found.items():
-        values, names = brief(_own_scale(target, peak.vector)), some(list(dict.fromkeys(labels)))
+        values, names = brief(evaluate(surface, peak.vector)[0]), some(list(dict.fromkeys(labels)))
         yield _WORDS[kind].format(noun=surface.noun, names=names, values=values)
 
 
@@ -166,7 +163,7 @@ def _rivals(search: Search, peaks: Peak, best: Peak) -> Iterator[str]:
     """The problem, if any, that the other starts show with a regular maximum."""
     noun, margin = search.surface.noun, 100 * slack(best.height)
     if np.any(peaks.height > best.height + margin):
-        other = _own_scale(search.surface.target, peaks.vector[np.nanargmax(peaks.height)])
+        other = evaluate(search.surface, peaks.vector[np.nanargmax(peaks.height)])[0]
         yield (
             f"This is only a local maximum: from another start, the {noun} rose higher without "
             f"reaching one, at {brief(other)}. It may be unbounded there, as a mixture's is when "

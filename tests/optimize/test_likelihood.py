@@ -174,6 +174,14 @@ def test_the_posterior_mode_has_the_prior_and_no_jacobian():
 
 
 @slow
+def test_a_wide_regression_on_many_rows():
+    x = np.random.default_rng(1).normal(1, 1, (20_000, 35))
+    y = (np.random.default_rng(2).logistic(size=len(x)) < x[:, 0] - x[:, 1]) * 1
+    fit, peer = mle(logistic(x, y), restarts=0), sm.Logit(y, x).fit(disp=0)
+    np.testing.assert_allclose([fit["beta"], fit.se["beta"]], [peer.params, peer.bse], atol=1e-8)
+
+
+@slow
 def test_motors():
     @ppl.model
     def motors(m, x, y, failed):
@@ -240,6 +248,26 @@ def test_a_maximum_on_the_boundary():
         fit = troubled("boundary of the support of p,", coin(heads))
         assert fit["p"] == pytest.approx(heads / 10, abs=1e-6)
         assert fit.interval("p") == pytest.approx(ends, abs=1e-6) and len(fit.problems) == 1
+
+
+@slow
+@pytest.mark.parametrize("unit", [1, 1e-5, 1e7])
+def test_a_variance_component_in_any_units(unit):
+    @ppl.model
+    def pooled(m, y, sd):
+        spread = jnp.hypot(sd, m.param("tau", ppl.positive()))
+        m.observe("y", dist.Normal(m.param("mu", ppl.real()), spread), y)
+
+    z = (Z[:8, 1] - Z[:8, 1].mean()) / Z[:8, 1].std()
+    fit = mle(pooled(5 * z * unit, 3 * unit), seed=0)
+    assert fit["tau"] == pytest.approx(4 * unit)
+    fit = troubled("boundary of the support of tau,", pooled(0.9 * z * unit, unit))
+    # At both ends the total variance v is above 1, so the profile has to leave the boundary.
+    level = 0.81 + stats.chi2.ppf(0.95, 1) / 8
+    v = optimize.brentq(lambda v: np.log(v) + 0.81 / v - level, 1, 10)
+    assert np.divide(fit.interval("tau"), unit) == pytest.approx((0, (v - 1) ** 0.5), abs=1e-6)
+    end = (np.exp(level - 1) - 0.81) ** 0.5
+    assert np.divide(fit.interval("mu"), unit) == pytest.approx((-end, end), abs=1e-6)
 
 
 @slow

@@ -1,0 +1,65 @@
+"""Find the way off a plateau.
+
+Near its bound, a parameter's log can change a great deal with no effect. There is then no gradient
+to follow, and nothing to show how far away the values that matter lie.
+"""
+
+import math
+
+import numpy as np
+from jax import Array
+
+from ppl.execution.compiling import call
+from ppl.execution.options import float_dtype
+from ppl.modeling.target import Params
+from ppl.supports import Support
+from ppl.supports.scalars import Interval
+
+from .ascent import MOST_CURVED, slack
+from .surface import Surface
+
+FARTHEST = 1024  # more than the log of any number
+
+
+def is_free(support: Support) -> bool:
+    return isinstance(support, Interval) and support.low is None and support.high is None
+
+
+def _at(surface: Surface, vector: Array) -> tuple[Params, Array]:
+    return surface.target.constrain(vector)[0], surface(vector)
+
+
+def evaluate(surface: Surface, vector: np.ndarray) -> tuple[Params, float]:
+    """The params of a vector, and its height."""
+    params, height = call(_at, surface, vector.astype(float_dtype()), style="brief")
+    return {name: params[name] for name in surface.target.free}, float(height)
+
+
+def shoulder(surface: Surface, vector: np.ndarray) -> np.ndarray:
+    """`vector`, with each constrained coordinate moved to where it begins to matter."""
+    supports = map(surface.target.outline, surface.target.free)
+    bounded = np.concatenate([np.full(math.prod(s.free_shape), not is_free(s)) for s in supports])
+    for j in np.flatnonzero(bounded) if len(vector) <= MOST_CURVED else ():
+        unit = np.arange(len(vector)) == j
+        reaches = [_reach(surface, vector, side * unit) for side in (-1, 1)]
+        if max(reaches) > 2 and min(reaches) < math.inf:
+            vector = vector + unit * (reaches[1] if reaches[1] < reaches[0] else -reaches[0])
+    return vector
+
+
+def _reach(surface: Surface, vector: np.ndarray, move: np.ndarray) -> float:
+    """How many moves it takes to change the height. Infinite if it ceases to be a number first."""
+    height = evaluate(surface, vector)[1]
+
+    def change(count: int) -> float:
+        return abs(evaluate(surface, vector + count * move)[1] - height)
+
+    least, near, far = 0.05 + 10 * slack(height), 0, 1
+    while change(far) < least:
+        if far == FARTHEST:
+            return math.inf
+        near, far = far, 2 * far
+    while far - near > 1:
+        middle = (near + far) // 2
+        near, far = (middle, far) if change(middle) < least else (near, middle)
+    return far if far == 1 or math.isfinite(change(far)) else math.inf
