@@ -105,10 +105,11 @@ class Mover:
         self._bytes = (2 + min(levels, 64)) * path.program.footprint
 
     def move(self, path: Target, particles: Particles) -> tuple[Particles, Moved]:
+        """Unless their number is fixed, the steps double until the particles have settled."""
         tunings = self._tune(path, particles)
-        watched = np.linspace(0, len(particles.ratio) - 1, min(WATCHED, len(particles.ratio)))
-        origin = _Origin(particles.take(watched := watched.astype(int)))
-        done, sums, before, enough = 0, np.zeros(2), np.zeros(()), 0
+        watched = slice(None, None, -(-len(particles.ratio) // WATCHED))
+        origin = _Origin(particles.take(watched))
+        done, sums, before, enough = 0, np.zeros(2), np.zeros(()), 0  # `enough` for the ratio
         while done < min(4 * enough or MOST_STEPS, MOST_STEPS):
             steps = self._fixed or done or self._first
             args = self._kernel, path, tunings, self._words(), np.asarray(steps, int_dtype())

@@ -26,7 +26,6 @@ from ppl.modeling.definitions import name_of
 from ppl.modeling.target import Target
 from ppl.variates import stream
 
-from ..diagnostics import pareto_k
 from ..mcmc.kernels.contract import Kernel
 from ..proposals import Joint, uncovered
 from .moves import MOST_STEPS, Moved, Mover, Particles
@@ -130,22 +129,26 @@ class _Population:
         self.families = np.arange(count) * min(count, FAMILIES) // count
         # The share of the weight that each family has won or lost, over all stages.
         self.gains = np.zeros(self.families[-1] + 1)
-        self.temperatures, self.log_evidence, self.last_weights = [0.0], 0.0, self._log_weights
-        self._shown = 0
+        self.temperatures, self.log_evidence, self._shown = [0.0], 0.0, 0
 
     def advance(self, target_ess: float, rng: Any) -> None:
         """Reweight to the next temperature, and resample."""
         now, ratio = self.temperatures[-1], self.particles.ratio.astype(float)
         rise = next_rise(self._log_weights, ratio, 1 - now, target_ess)
-        new = 1.0 if rise == 1 - now else now + rise
+        new = now + rise
+        if rise == 1 - now:
+            # The start's tails vanish in the last rise, which the ESS cannot foresee. So that one
+            # waits until no weight stands out.
+            live = ratio[self._log_weights > -np.inf]
+            new = 1.0 if rise * (live.max() - np.median(live)) < 1 else 1 - rise / 4
         if 0 < 1 - new < 1e-13 or len(self.temperatures) > MOST_STAGES:
             raise ModelError(
                 f"The temperature is stuck at {new:.15g} after {len(self.temperatures)} stages, "
                 f"with particles such as {brief(self.particles.take(0).params)}. The target may "
-                "be improper: check its priors. If not, pass a start= that is nearer to it."
+                "be improper: check its priors. If not, pass a start= that is as wide as it is."
             )
-        self.last_weights = self._log_weights + (new - now) * ratio
-        weights = np.exp(self.last_weights - (peak := self.last_weights.max()))
+        log_weights = self._log_weights + (new - now) * ratio
+        weights = np.exp(log_weights - (peak := log_weights.max()))
         self.log_evidence += peak + np.log(weights.mean())
         won = weights / weights.sum() - 1 / len(weights)
         self.gains += np.bincount(self.families, won, len(self.gains))
@@ -211,10 +214,11 @@ def _find_problems(population: _Population, moves: list[Moved], started: bool) -
             f"{MOST_STEPS} steps, so they may lag behind the target. Use a kernel that mixes "
             "faster, such as NUTS(), or set steps= higher."
         )
-    # From a prior the weights are powers of a likelihood, which is bounded as a rule.
-    if started and (k := pareto_k(population.last_weights)) > 0.5:
+    # Under a start that covers the target, the ratio's long tail is its lower one.
+    low, middle, high = np.quantile(ratio := population.particles.ratio, [0, 0.5, 1])
+    if started and high - middle > 2 * max(middle - low, np.log(len(ratio))):
         yield (
-            f"The last weights have a heavy tail (Pareto k is {k:.2f}, and above 0.5 their "
-            "variance is infinite), so errors are understated. Use a start with heavier tails, "
-            "such as a StudentT."
+            "The target is wider than the start, or has heavier tails, so the particles may have "
+            "missed some of its mass and errors are understated. Use a wider start with heavier "
+            "tails, such as a Cauchy."
         )

@@ -7,7 +7,7 @@ from scipy import stats
 
 import ppl
 from ppl import dist
-from ppl.inference import abc, bayes_factor, importance
+from ppl.inference import abc, bayes_factor, importance, load
 
 Y = np.array([1.9, 0.7, 1.2, 2.6])
 PRIOR, SPREAD = dist.Normal(0, 2), 4.25**0.5  # the latter of the mean of Y, under the prior
@@ -124,7 +124,7 @@ def test_summaries_of_unlike_size_are_reported_and_can_be_scaled():
     assert_estimate(found.expect(moments), blurred("uniform", 1e-6)[1])
 
 
-def test_bayes_factors_need_the_same_comparison():
+def test_bayes_factors_need_the_same_comparison(tmp_path):
     def run(scale, tolerance, seed):
         return abc(location(y=Y, scale=scale), summary=jnp.mean, tolerance=tolerance, seed=seed)
 
@@ -133,8 +133,8 @@ def test_bayes_factors_need_the_same_comparison():
     assert_estimate(bayes_factor(first, run(1.0, 0.05, 1)).log_factor, truth)
     with pytest.raises(ppl.ModelError, match="tolerance 0.05, and the second .* tolerance 0.1"):
         bayes_factor(first, run(1.0, 0.1, 1))
-    new = object.__new__(type(first))
-    new._restore(first._state(), None)
+    first.save(tmp_path / "abc.npz")
+    new = load(tmp_path / "abc.npz")
     assert repr(new) == repr(first) and new.resample(3)["mu"].shape == (3,)
     assert bayes_factor(new, first).factor == 1
 

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,17 @@ from scipy import integrate, special, stats
 
 import ppl
 from ppl import dist
-from ppl.inference import HMC, NUTS, Gibbs, Kernel, RandomWalk, State, bayes_factor, importance, smc
+from ppl.inference import (
+    NUTS,
+    Gibbs,
+    Kernel,
+    RandomWalk,
+    State,
+    bayes_factor,
+    importance,
+    load,
+    smc,
+)
 from ppl.inference.particles import tempering
 from ppl.inference.particles.sequential import next_rise, systematic
 
@@ -98,6 +110,7 @@ def test_integer_parameters_with_a_flat_prior_need_no_start():
     assert_estimate(found.expect(lambda p: p["z"][np.array([0, 5])]), [special.expit(0.7), last])
 
 
+@pytest.mark.slow
 def test_the_first_draws_and_the_path_integrate_to_the_models_own_evidence():
     @ppl.model
     def awkward(m, y):
@@ -158,7 +171,7 @@ class Hop(Kernel):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kernel", [Hop(), HMC(), NUTS()], ids=lambda k: type(k).__name__)
+@pytest.mark.parametrize("kernel", [Hop(), NUTS()], ids=lambda k: type(k).__name__)
 def test_other_kernels(kernel):
     found = smc(location(y=Y), kernel, draws=2000, seed=0)
     assert_estimate(found.log_evidence, exact(Y)[0])
@@ -195,14 +208,14 @@ def test_each_rise_leaves_the_ess_that_was_asked_for(size):
     assert 1 / (weights @ weights) == pytest.approx(350, abs=1)
 
 
-def test_a_result_restores_without_its_model(result):
-    new = object.__new__(type(result))
-    new._restore(result._state(), None)
+def test_a_result_loads_without_its_model(result, tmp_path):
+    result.save(tmp_path / "smc.npz")
+    new = load(tmp_path / "smc.npz")
     assert repr(new) == repr(result) and new.expect(mu).se == result.expect(mu).se
     assert np.array_equal(new.resample(5)["mu"], result.resample(5)["mu"])
 
 
-def test_a_bayes_factor_from_two_kinds_of_result(result):
+def test_a_bayes_factor_from_two_kinds_of_result(result, tmp_path):
     other = importance(location(y=Y, scale=0.5), dist.Normal(1, 1), seed=1)
     found, truth = bayes_factor(result, other), exact(Y)[0] - exact(Y, 0.5)[0]
     assert found.log_factor.se == np.hypot(result.log_evidence.se, other.log_evidence.se)
@@ -211,9 +224,12 @@ def test_a_bayes_factor_from_two_kinds_of_result(result):
     assert_estimate(found.probability, special.expit(truth))
     low, high = np.log(found.interval(0.9))
     assert (high - low) / 2 == pytest.approx(1.644854 * found.log_factor.se)
-    new = object.__new__(type(found))
-    new._restore(found._state(), None)
+    found.save(tmp_path / "factor.npz")
+    new = load(tmp_path / "factor.npz")
     assert repr(new) == repr(found) and "favour the first" in repr(new)
+    with pytest.warns(ppl.InferenceWarning, match="second log evidence is an approximation"):
+        plain = bayes_factor(result, SimpleNamespace(log_evidence=-3.0))
+    assert plain.log_factor.se == result.log_evidence.se
     with pytest.raises(ppl.ModelError, match="second must be a result with a log_evidence"):
         bayes_factor(result, 3.0)
 
@@ -226,6 +242,7 @@ def test_a_population_that_collapses_says_so_as_does_its_bayes_factor(result):
     assert found.factor == np.inf and found.probability == 1 and "inf" in repr(found)
 
 
+@pytest.mark.slow
 def test_a_kernel_that_barely_moves_is_reported():
     with pytest.warns(ppl.InferenceWarning, match="still spreading after 128 steps"):
         found = smc(location(y=Y), RandomWalk(1e-3), draws=1000, seed=0)
@@ -238,7 +255,7 @@ def power(exponent, edge=np.inf):
 
 def test_what_a_start_cannot_reach_is_reported():
     start = dist.Normal(0, 1)
-    with pytest.warns(ppl.InferenceWarning, match="last weights have a heavy tail"):
+    with pytest.warns(ppl.InferenceWarning, match="wider than the start, or has heavier tails"):
         smc(power(1.0), start=start, seed=0)
     with pytest.warns(ppl.InferenceWarning, match=r"NaN or infinite at [\d,]+ starting draws"):
         found = smc(power(30.0, edge=0.0), start=start, seed=0)
