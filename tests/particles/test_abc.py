@@ -83,6 +83,7 @@ def test_an_exact_match_of_masked_counts_gives_the_true_evidence():
     assert_estimate(bayes_factor(found, importance(model, dist.Uniform(), seed=1)).log_factor, 0)
 
 
+@pytest.mark.slow
 def test_a_model_needs_no_likelihood_in_single_precision():
     class Noise(dist.Distribution):
         def __init__(self, centre):

@@ -253,6 +253,7 @@ def power(exponent, edge=np.inf):
     return lambda x: jnp.where(x < edge, -exponent * jnp.log1p(x**2), jnp.nan)
 
 
+@pytest.mark.slow
 def test_what_a_start_cannot_reach_is_reported():
     start = dist.Normal(0, 1)
     with pytest.warns(ppl.InferenceWarning, match="wider than the start, or has heavier tails"):

@@ -2,12 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import assert_estimate, compilations
+from common import compilations
 from scipy import special, stats
 
 import ppl
 from ppl import dist
-from ppl.inference import importance, priors
+from ppl.inference import priors
 
 UNIT, P = ppl.interval(0, 1), np.array([1e-6, 0.02, 0.3, 0.5, 0.999])
 LOCATION_SCALE = ppl.interval([-np.inf, 0], None)
@@ -59,6 +59,7 @@ def test_a_regression_adds_up_its_rows_and_a_redundant_column_has_no_prior():
     assert prior(x[:, 1:] * [1, 0.3]).log_prob(beta) == -np.inf
 
 
+@pytest.mark.slow
 def test_a_multinomial_gets_the_dirichlet_of_halves_in_single_precision():
     p = np.array([[0.2, 0.3, 0.5], [0.9, 0.05, 0.05]])
     with ppl.options(precision="float32"):
@@ -72,8 +73,8 @@ def test_inside_a_model():
         p = m.sample("p", priors.jeffreys(lambda p: dist.Binomial(n, p), UNIT))
         m.observe("y", dist.Binomial(n, p), y)
 
-    result = importance(proportion(n=30, y=2), dist.Uniform(0, 1), seed=0)
-    assert_estimate(result.expect(lambda t: t["p"]), 2.5 / 31)
+    found = [proportion(n=30, y=2).log_density({"p": p}) for p in P]
+    assert np.ptp(found - stats.beta.logpdf(P, 2.5, 28.5)) < 1e-9
 
 
 @pytest.mark.parametrize(
