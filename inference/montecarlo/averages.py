@@ -1,7 +1,7 @@
-"""Weighted means of a function and their errors, from sums over blocks of draws."""
+"""A function's values at many draws, and their weighted mean with its error."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,83 +14,65 @@ from ppl.execution.program import Program
 from ..diagnostics.pareto import fit_tails
 from .batching import across, block_length, in_turn
 
-
-class Sums(NamedTuple):
-    """For blocks of draws, with t = weight * (f - centre) / scale. The last axis is that of f."""
-
-    weight: Any
-    weight_squared: Any
-    centre: Any  # the weighted mean
-    scale: Any  # keeps the squares from underflow
-    cross: Any  # of t * weight
-    square: Any  # of t * t
+CHUNK = 2**15  # numbers: they stay in the cache, and BLAS starts no threads for so few
 
 
-def block_sums(xp: Any, values: Any, weights: Any) -> Sums:
-    """In NumPy or JAX, for values of shape (..., elements, draws) and weights of (..., draws)."""
-    weights, tiny = weights[..., None, :], np.finfo(values.dtype).tiny
-    total = weights.sum(-1)
-    centre = (weights * values).sum(-1) / xp.maximum(total, tiny)
-    terms = weights * (values - centre[..., None])
-    scale = xp.maximum(xp.abs(terms).max(-1), tiny)
-    terms = terms * (1 / scale)[..., None]
-    squares = (weights * weights).sum(-1)
-    return Sums(total, squares, centre, scale, (terms * weights).sum(-1), (terms * terms).sum(-1))
+def _on_block(program: Program, points: Any, _: Array) -> Any:
+    def many(points: Any) -> Any:
+        values = across(program, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), points))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), values)
+
+    return in_turn(many, points)
 
 
-def _sum_block(program: Program, block: Any, _: Array) -> Any:
-    def many(points: Any, weights: Array) -> Any:
-        found = []
-        points = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), points)
-        for values in jax.tree.leaves(across(program, points)):
-            # f may be undefined where the target has no mass.
-            values = jnp.where(weights > 0, values.reshape(-1, len(weights)), 0)
-            sizes = jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values)).max(axis=0, initial=0)
-            found.append((block_sums(jnp, values, weights), weights * sizes))
-        return found
-
-    return in_turn(many, *block)
-
-
-def sum_blocks(program: Program, points: Any, weights: np.ndarray) -> list[tuple[Sums, np.ndarray]]:
-    """For each array that `program` returns: its sums, and its size times each draw's weight."""
-    count, length = len(weights), block_length(program.footprint)
-    # Padding copies, so a long run pads only its last block. The padding has no weight.
-    cut = count - count % length if count > 2**16 else 0
+def values_at(program: Program, points: Any) -> Any:
+    """The outputs of a program of one point, along the first axis of `points`."""
+    leaves = jax.tree.leaves(points)
+    if all(slot < len(leaves) for slot in jax.tree.leaves(program.code.output)):
+        return jax.tree.map(leaves.__getitem__, program.code.output)  # it only picks parameters
+    count, length = len(leaves[0]), block_length(program.footprint)
 
     def blocks(x: np.ndarray) -> np.ndarray:
-        if short := -len(x) % length:
-            x = np.concatenate([x, np.zeros((short, *x.shape[1:]), x.dtype)])
+        if short := -count % length:
+            x = np.concatenate([x, np.repeat(x[-1:], short, axis=0)])
         return x.reshape(len(x) // length, length, *x.shape[1:])
 
-    size, parts = program.footprint * length, []
-    for low, high in ((0, cut), (cut, count)):
-        if low < high:
-            rows = jax.tree.map(lambda x, at=slice(low, high): blocks(x[at]), (points, weights))
-            parts.append(map_rows(_sum_block, (program,), rows, item_bytes=size, label="blocks"))
-    joined = jax.tree.map(lambda *x: np.concatenate(x, dtype=float), *parts)
-    return [(sums, terms.ravel()[:count]) for sums, terms in joined]
+    rows, size = jax.tree.map(blocks, points), program.footprint * length
+    values = map_rows(_on_block, (program,), rows, item_bytes=size, label="blocks of draws")
+    return jax.tree.map(lambda x: x.reshape(len(x) * length, *x.shape[2:])[:count], values)
 
 
-def average(groups: list[Sums], count: int, self_normalized: bool) -> tuple[Any, Any]:
-    """The mean and its standard error, where draw i of `count` is in group i % len(groups).
+@np.errstate(invalid="ignore")
+def average(
+    values: np.ndarray, weights: np.ndarray, cycle: int, self_normalized: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean of each column, its standard error, and each row's largest weighted value.
 
-    Each group has a fixed share of the draws, so only the variance within them counts.
+    Draw i belongs to group i % `cycle`. Each group has a fixed share of the draws, so only the
+    variance within groups counts.
     """
-    total = sum(s.weight.sum() for s in groups) if self_normalized else count
-    mean = sum((s.weight * s.centre).sum(axis=0) for s in groups) / total
-    gaps = [s.centre - mean * self_normalized for s in groups]
-    sizes = [
-        s.scale + abs(gap) * s.weight_squared**0.5 for s, gap in zip(groups, gaps, strict=True)
-    ]
-    unit, variance = np.concatenate(sizes).max(axis=0), 0.0
-    for g, (s, gap) in enumerate(zip(groups, gaps, strict=True)):
-        n, scale = len(range(g, count, len(groups))), s.scale / unit
-        gap = np.where(s.weight > 0, gap, 0) / unit
-        squares = scale**2 * s.square + 2 * gap * scale * s.cross + gap * (gap * s.weight_squared)
-        spread = squares.sum(axis=0) - (gap * s.weight).sum(axis=0) ** 2 / n
-        variance += np.maximum(spread, 0) * n / (n - 1)
-    return mean, unit * np.sqrt(variance) / total
+    count, width = values.shape
+    total = weights.sum() if self_normalized else count
+    rows = cycle * max(1, CHUNK // cycle // max(width, 4))
+    chunks = [slice(start, start + rows) for start in range(0, count, rows)]
+    if not np.isfinite(mean := sum(weights[c] @ values[c] for c in chunks) / total).all():
+        values = np.where(weights[:, None] > 0, values, 0)  # f may be undefined with no mass
+        mean = weights @ values / total
+    # Terms are squared in units of a typical one, so that they cannot underflow.
+    unit = np.abs(mean) + np.abs(weights[:rows, None] * values[:rows]).max(axis=0)
+    unit[unit < np.finfo(float).tiny] = 1
+    sizes, sums, squares = np.empty(count), np.zeros((cycle, width)), np.zeros(width)
+    for c in chunks:
+        terms = np.multiply(values[c].T, weights[c], order="C")
+        np.abs(terms).max(axis=0, initial=0, out=sizes[c])
+        terms -= mean[:, None] * weights[c] if self_normalized else mean[:, None]
+        terms *= 1 / unit[:, None]
+        squares += np.vecdot(terms, terms)
+        if cycle > 1:
+            sums += [terms[:, g::cycle].sum(axis=1) for g in range(cycle)]
+    between = 1 / np.array([len(range(g, count, cycle)) for g in range(cycle)]) @ sums**2
+    variance = np.maximum(squares - between, 0) * count / (count - cycle)
+    return mean, unit * np.sqrt(variance) / total, sizes
 
 
 def tail_shape(weights: np.ndarray) -> float:
@@ -98,7 +80,8 @@ def tail_shape(weights: np.ndarray) -> float:
     count, large = len(weights), weights
     if count > 2**17:
         needed = 5 * math.ceil(3 * math.sqrt(count))  # `fit_tails` takes at most a fifth
-        large = weights[weights > np.quantile(weights[::61], 1 - 1.5 * needed / count)]
+        cut = np.quantile(weights[::61], 1 - 1.5 * needed / count)
+        large = weights[np.flatnonzero(weights > cut)]
         large = large if len(large) >= needed else weights
     with np.errstate(divide="ignore"):
         return float(fit_tails(np.log(large)[None], smooth=False, r_eff=len(large) / count)[0])

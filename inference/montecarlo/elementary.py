@@ -2,10 +2,9 @@
 
 XLA calls the C library for these, one number at a time, which also keeps the arithmetic around the
 call from being vectorised. Here each is a ratio of polynomials, good to 14 digits and not meant to
-be differentiated. The division comes last because XLA copies anything cheaper into each of its uses.
+be differentiated. The division comes last because XLA copies anything cheaper into each use.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -46,7 +45,11 @@ _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 
 
 def _polynomial(coefficients: Sequence[Any], x: Array) -> Any:
-    return functools.reduce(lambda total, c: total * x + c, coefficients[::-1])
+    """By Estrin's scheme, whose steps need not wait for each other as Horner's do."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = [a + b * x for a, b in zip(coefficients[::2], coefficients[1::2], strict=False)]
+    return _polynomial([*pairs, *coefficients[2 * len(pairs) :]], x * x)
 
 
 def _log(x: Array, less_one: Array | None) -> Array:

@@ -114,25 +114,17 @@ def integrate(
             "near 0 needs atol), or reduce the variance."
         )
 
-    def shaped(x: np.ndarray) -> Any:
-        return x.reshape(integrand.shape)[()]
-
-    stages = ("proposal", measure.weighted and measure.finite), (" and ".join(methods), methods)
-    savings = {
-        name: shaped(1 - after / np.where(before > 0, before, np.nan))
-        for (name, used), before, after in zip(
-            (*stages, ("controls", len(integrand.known))),
-            found.variances,
-            found.variances[1:],
-            strict=False,
-        )
-        if used
-    }
+    savings = {}
+    used = measure.weighted and measure.finite, methods, len(integrand.known)
+    for i, name in enumerate(("proposal", " and ".join(methods), "controls")):
+        if used[i]:
+            before, after = found.variances[i : i + 2].reshape(2, *integrand.shape)
+            savings[name] = 1 - after / np.where(before > 0, before, np.nan)
     plan = "antithetic " * bool(antithetic) + (
         f"Sobol points in {lanes} sets" if sobol else "draws"
     )
     plan += " from the proposal" * measure.weighted + f" in {cells:,} strata" * asked["strata"]
-    value = estimate(shaped(found.value), shaped(found.se))
+    value = estimate(found.value.reshape(integrand.shape), found.se.reshape(integrand.shape))
     result = Integral(value, tally.draws, savings, found.degrees, plan, seed)
     return result._report(*problems, *_find_problems(found, integrand, methods))
 
@@ -194,9 +186,8 @@ def _find_problems(found: Solution, integrand: Integrand, methods: list[str]) ->
         )
     if (cancelled := (found.support == 0) & ~constant).any():
         yield (
-            f"No variation in {named(cancelled)} is left after {' and '.join(methods) or 'rounding'}"
-            ", so there is no measure of its error. The estimate is exact, or else misses a small "
-            "region: check it against plain draws."
+            f"No variation in {named(cancelled)} is left, so there is no measure of its error. The "
+            "estimate is exact, or else misses a small region: check it against plain draws."
         )
     if (few := (found.support > 0) & (found.support < found.enough)).any():
         yield (

@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl.errors import ModelError, brief, check_count
-from ppl.execution.compiling import call
 from ppl.execution.options import current, options, precision
-from ppl.execution.program import Program, lift
+from ppl.execution.program import lift
 from ppl.modeling.target import Params, Target
 from ppl.variates import stream
 
 from ..diagnostics.pareto import pareto_smooth
 from ..results import Estimate, Part, Result, Table, element_names, estimate, rounded
-from .averages import average, block_sums, sum_blocks, tail_shape
+from .averages import average, tail_shape, values_at
 
 LEAST_ESS = 100
 
@@ -70,7 +69,8 @@ class Importance(Result):
             found = "NaN" if broken == len(log_weights) else "zero"
             raise ModelError(
                 f"Every weight is zero: the proposal misses the target, whose density is {found} "
-                f"at all {len(log_weights):,} draws, such as {brief(self._row(0))}. Move or widen it."
+                f"at all {len(log_weights):,} draws, such as {brief(self._row(0))}. Move or "
+                "widen it."
             )
         if smooth:
             self.log_weights, k = pareto_smooth(self.log_weights)
@@ -138,46 +138,32 @@ class Importance(Result):
         with options(**vars(self._options)), precision():
             point = jax.tree.map(lambda x: x[0], self.draws)
             program = lift(numbers, point, what="The function given to expect")
-            shapes, structure = jax.tree.flatten(program.output)
-            groups = [
-                sum_blocks(program, *jax.tree.map(lambda x, g=g: x[g :: self._cycle], self._rows))
-                for g in range(self._cycle)
-            ]
-            means = []
-            for shape, *parts in zip(shapes, *groups, strict=True):
-                self._check_terms(program, [terms for _, terms in parts])
-                mean, se = average([sums for sums, _ in parts], len(self._weights), self_normalized)
-                scale = 1.0 if self_normalized else np.exp(self._peak)
-                means.append(estimate(*(scale * x.reshape(shape.shape) for x in (mean, se))))
-        return structure.unflatten(means)
+            values = values_at(program, self.draws)
+        return jax.tree.map(lambda x: self._checked_mean(x, self_normalized), values)
 
-    @property
-    def _rows(self) -> tuple[Any, np.ndarray]:
-        return self.draws, self._weights
-
-    def _check_terms(self, program: Program, groups: list[np.ndarray]) -> None:
-        """`groups` hold the size of f times the weight, for each draw."""
-        for g, terms in enumerate(groups):
-            if not terms.max() < np.inf:
-                row = g + self._cycle * int(np.isfinite(terms).argmin())
-                value = call(Program.__call__, program, jax.tree.map(lambda x: x[row], self.draws))
-                raise ModelError(
-                    f"The function is {brief(value)} at {brief(self._row(row))}, where the target "
-                    "has mass. Define it over the whole support."
-                )
-        terms = np.concatenate(groups) if groups[1:] else groups[0]
-        if not terms.any():
+    def _checked_mean(self, values: np.ndarray, self_normalized: bool) -> Estimate:
+        flat = values.reshape(len(values), -1)
+        mean, se, terms = average(flat, self._weights, self._cycle, self_normalized)
+        if not np.isfinite(mean).all():
+            row = int(np.isfinite(terms).argmin())
+            raise ModelError(
+                f"The function is {brief(values[row])} at {brief(self._row(row))}, where the "
+                "target has mass. Define it over the whole support."
+            )
+        terms = terms if terms.min() > 0 else terms[terms > 0]
+        if not terms.size:
             self._report(
                 "The function is zero at every draw, so its estimate is 0 with no measure of "
                 "error. For a rare event, pass event= to importance."
             )
-        elif self.pareto_k <= 0.5:
-            if (k := tail_shape(terms if terms.all() else terms[terms > 0])) > 0.7:
-                self._report(
-                    f"The function times the weight has a heavy tail (Pareto k is {k:.2f}), so its "
-                    "mean is unreliable and may not exist. Use a proposal with more mass where the "
-                    "function is large."
-                )
+        elif self.pareto_k <= 0.5 and (k := tail_shape(terms)) > 0.7:
+            self._report(
+                f"The function times the weight has a heavy tail (Pareto k is {k:.2f}), so its "
+                "mean is unreliable and may not exist. Use a proposal with more mass where the "
+                "function is large."
+            )
+        scale = 1.0 if self_normalized else np.exp(self._peak)
+        return estimate(*(scale * x.reshape(values.shape[1:]) for x in (mean, se)))
 
     def resample(self, n: int, *, seed: Any = None) -> Any:
         """`n` points that follow the target, picked with replacement in proportion to weight.
@@ -189,17 +175,11 @@ class Importance(Result):
         index = np.random.default_rng(words).choice(len(shares), check_count("n", n), p=shares)
         return jax.tree.map(lambda x: x[index], self.draws)
 
-    def _mean(self, flat: np.ndarray) -> tuple[Any, Any]:
-        """The weighted mean of each column, and its standard error."""
-        every = (slice(g, None, self._cycle) for g in range(self._cycle))
-        groups = [block_sums(np, flat[rows].T[None], self._weights[None, rows]) for rows in every]
-        return average(groups, len(flat), True)
-
     def _describe(self) -> list[Part]:
         rows = []
         for name, values in self._params.items():
             flat = np.where(self._weights[:, None] > 0, values.reshape(len(values), -1), 0.0)
-            mean, se = self._mean(flat := flat.astype(float, copy=False))
+            mean, se, _ = average(flat, self._weights, self._cycle, True)
             sd = np.sqrt(self._weights @ (flat - mean) ** 2 / self._weights.sum())
             for label, m, s, e in zip(
                 element_names(name, values.shape[1:]), mean, sd, se, strict=True
