@@ -10,10 +10,10 @@ import numpy as np
 
 from ppl.errors import ModelError
 
-from .sources import CYCLE, DEGREES, Defended, Fitted, Sampler, Source
+from .sources import DEGREES, Defended, Fitted, Sampler, Source
 
 MOST_ROUNDS, MOST_LEVELS, PATIENCE = 40, 150, 10
-SHARE = 0.1  # of a round's draws: those that set the next level, and the ESS to temper up to
+SHARE = 0.1  # of a round's draws: an ESS that is enough to fit to
 
 
 def _ess(weights: np.ndarray) -> float:
@@ -26,6 +26,19 @@ def _tempered(log_weights: np.ndarray, wanted: float) -> np.ndarray:
     while _ess(weights := np.exp(power * centred)) < wanted:
         power /= 1.5
     return weights / weights.sum()
+
+
+def _next_level(margins: np.ndarray, log_weights: np.ndarray, last: float, wanted: float) -> float:
+    """The highest level, from `last` to 0, above which the draws have enough ESS to fit to."""
+    order = np.argsort(-margins)[: np.count_nonzero(margins > last)]
+    if not order.size:
+        return last
+    logs, falling = log_weights[order], np.append(margins[order], last)
+    ess = np.exp(2 * np.logaddexp.accumulate(logs) - np.logaddexp.accumulate(2 * logs))
+    level = falling[1 + np.argmax(ess >= min(wanted, ess.max() / 2))]
+    if level == falling[0]:  # ties at the top would leave no draw above it
+        level = falling[np.argmax(falling < level)]
+    return min(float(level), 0.0)
 
 
 def _refit(old: Fitted, vectors: np.ndarray, weights: np.ndarray) -> Fitted:
@@ -69,7 +82,7 @@ class Rounds:
 
     def _moved(self, old: Fitted, vectors: np.ndarray, log_weights: np.ndarray) -> Fitted:
         kept = log_weights > -np.inf
-        weights = _tempered(log_weights[kept], min(SHARE * self.size, kept.sum() / 2))
+        weights = _tempered(log_weights[kept], min(SHARE * self.size, kept.sum() / 4))
         return _refit(old, vectors[kept], weights)
 
     def towards_target(self, source: Source) -> Fitted:
@@ -91,15 +104,14 @@ class Rounds:
     def towards_event(self, bulk: Fitted) -> tuple[Fitted, list[str]]:
         """Fit the target above a level of the margin, which rises each round until it is 0."""
         focus, best, stalled, arrived = bulk, -np.inf, 0, 0
-        focused = np.arange(self.size) % CYCLE > 0
+        # A fit that is once too narrow cannot see what it misses, so it is widened while rising.
+        widening = 1 + 0.7 / len(bulk.centre) ** 0.5
         for _ in range(MOST_LEVELS):
-            vectors, log_weights, found = self._run(Defended.of(bulk, focus, self.size))
-            counted = (log_weights > -np.inf) & ~np.isnan(found["margins"])
-            margins = np.where(counted, found["margins"], -np.inf)
-            if not (counted & focused).any():
-                break
-            level = min(np.quantile(margins[counted & focused], 1 - SHARE, method="lower"), 0)
-            best, stalled = max(best, level), 0 if level > best else stalled + 1
+            source = focus if arrived else Fitted.at(focus.centre, widening * focus.factor)
+            vectors, log_weights, found = self._run(Defended.of(bulk, source, self.size))
+            margins = np.where(log_weights > -np.inf, found["margins"], -np.inf)
+            level = _next_level(margins, log_weights, best, SHARE * self.size / 2)
+            best, stalled = level, 0 if level > best else stalled + 1
             if (above := margins > level).any():
                 focus = self._moved(focus, vectors, np.where(above, log_weights, -np.inf))
                 arrived += level == 0

@@ -19,6 +19,7 @@ from ..proposals import Joint, is_distribution
 
 # For these, inversion is also the quickest way to draw.
 _DIRECT = (dist.Uniform, dist.Normal, dist.MultivariateNormal)
+_ELLIPTICAL = (dist.MultivariateNormal, dist.MultivariateStudentT)
 
 
 class Measure:
@@ -131,9 +132,6 @@ class Measure:
         return self._structure.unflatten(point)
 
 
-_ELLIPTICAL = (dist.MultivariateNormal, dist.MultivariateStudentT)
-
-
 def _is_part(value: Any) -> bool:
     return not isinstance(value, dict)
 
@@ -145,7 +143,9 @@ def _end(support: Any, sign: int) -> np.ndarray:
 
 def _invert(part: Any, u: Array) -> Array:
     shape = part.support.shape
-    u, rest = (u[: math.prod(shape)].reshape(shape), u[math.prod(shape) :])
+    if isinstance(part, dist.MultivariateStudentT):
+        u, rest = jnp.split(u, [math.prod(shape)])
+    u = u.reshape(shape)
     if type(part) is dist.Uniform:
         return jnp.minimum(part.low + (part.high - part.low) * u, part.high)
     if type(part) is not dist.Normal and not isinstance(part, _ELLIPTICAL):

@@ -29,12 +29,14 @@ class Moments(NamedTuple):
     plain: Any  # of the mean square that draws with no proposal would have
 
 
-def summarise(values: Array, ratios: Array, valid: Array, controls: int) -> Moments:
-    """For a block's values, of shape (copies, mirrors, columns, units), where `valid`.
+def summarise(values: Array, ratios: Array, count: Array, controls: int) -> Array:
+    """For a block's values, of shape (copies, mirrors, columns, units), and their weights.
 
-    `ratios` are their weights. The first unit must be valid.
+    Only the first `count` units are used. The result is one array, for `unpack`, since every array
+    that a loop returns adds to its compilation.
     """
-    copies, mirrors, columns, _ = values.shape
+    copies, mirrors, columns, length = values.shape
+    valid = jnp.arange(length) < count
 
     def total(x: Array) -> Array:
         return jnp.where(valid, x, 0).sum(-1)
@@ -47,19 +49,25 @@ def summarise(values: Array, ratios: Array, valid: Array, controls: int) -> Mome
     bits = bits.max(-1).max((0, 1)) & np.array(np.inf, float_dtype()).view(int_dtype())
     tiny = np.finfo(float_dtype()).tiny
     scale = jnp.clip(lax.bitcast_convert_type(bits, float_dtype()), tiny, 1 / tiny)
-    values, count = values * (1 / scale)[:, None], valid.sum(keepdims=True).astype(float)
+    values = values * (1 / scale)[:, None]
     units = unit_mean(values)
     mean = units[:, 0] + total(units - units[:, :1]) / count
     residuals = units - mean[:, None]
     if copies == 2:
         residuals = sum(values[0, j] - values[1, j] for j in range(mirrors)) / (2 * mirrors)
-    within = total(residuals**2)[:, None]
-    if controls:
-        masked = jnp.where(valid, residuals, 0)
-        within = jnp.hstack([within, masked @ masked[columns - controls :].T])
     scatter = total(unit_mean((values - mean[:, None]) ** 2))
     plain = total(unit_mean(jnp.where(ratios > 0, values * (values / ratios), 0)))
-    return Moments(count, scale, mean, within, 0 * within, total(residuals**4), scatter, plain)
+    rows = jnp.stack([scale, mean, total(residuals**4), scatter, plain, total(residuals**2)])
+    masked = jnp.where(valid, residuals, 0)
+    return jnp.vstack([rows, masked[columns - controls :] @ masked.T])
+
+
+def unpack(blocks: np.ndarray, counts: np.ndarray) -> Moments:
+    """From what `summarise` gave, in shape (blocks, lanes, ...), and each block's `count`."""
+    scale, mean, fourth, scatter, plain, *products = np.moveaxis(blocks.astype(float), 2, 0)
+    within = np.stack(products, axis=-1)
+    count = counts[:, None, None] * np.ones((scale.shape[1], 1))
+    return Moments(count, scale, mean, within, np.zeros_like(within), fourth, scatter, plain)
 
 
 def merge(m: Moments) -> Moments:

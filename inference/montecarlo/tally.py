@@ -19,7 +19,7 @@ from ppl.variates import stream
 from .batching import across, in_turn
 from .designs import Design, directions
 from .integrand import Integrand
-from .moments import Moments, merge, summarise
+from .moments import merge, summarise, unpack
 
 BATCH_BYTES, BATCH_BLOCKS = 2**21, 8192  # of moments held before they are merged
 
@@ -36,24 +36,23 @@ class _Batch:
 
 
 def _evaluate(batch: _Batch, i: Array) -> tuple[dict[str, Any], Array]:
-    """The program's outputs, shaped (copies, mirrors, ..., units), and which units count."""
+    """The program's outputs, shaped (copies, mirrors, ..., units), and how many units count."""
     design, (lanes, first, stop) = batch.design, batch.counts
     key = stream.child(stream.as_key(batch.words), i % lanes)
     first += i // lanes * design.length
-    units = first + jnp.arange(design.length)
-    if design.sides != (1, 1):
-        return across(jax.vmap(jax.vmap(batch.program)), design.uniforms(key, first)), units < stop
     if design.size:
-        found = across(batch.program, design.uniforms(key, first)[0, 0])
+        found = across(jax.vmap(jax.vmap(batch.program)), design.uniforms(key, first))
     else:
+        units = first + jnp.arange(design.length)
         found = across(lambda unit: batch.program(stream.child(key, unit)), units)
-    return jax.tree.map(lambda x: x[None, None], found), units < stop
+        found = jax.tree.map(lambda x: x[None, None], found)
+    return found, jnp.minimum(stop - first, design.length)
 
 
-def _summarise(batch: _Batch, i: Array) -> Moments:
-    def block(i: Array) -> Moments:
-        found, valid = _evaluate(batch, i)
-        return summarise(found["values"], found["ratio"][:, :, None], valid, batch.controls)
+def _summarise(batch: _Batch, i: Array) -> Array:
+    def block(i: Array) -> Array:
+        found, count = _evaluate(batch, i)
+        return summarise(found["values"], found["ratio"][:, :, None], count, batch.controls)
 
     return in_turn(block, i)
 
@@ -93,19 +92,18 @@ class Tally:
                 progress=False,
                 fuse=True,
             )
-            if not (finite := np.isfinite(rows.mean).all(axis=1)).all():
+            sizes = np.minimum(stop - self.units - design.length * np.arange(blocks), design.length)
+            new = unpack(rows.reshape(blocks, lanes, *rows.shape[1:]), sizes)
+            if not (finite := np.isfinite(new.mean).all(axis=-1)).all():
                 self._fail(batch, int(finite.argmin()))
-            parts = [x.astype(float).reshape(blocks, lanes, *x.shape[1:]) for x in rows]
             if self.moments is not None:
-                parts = [
-                    np.concatenate([a[None], b]) for a, b in zip(self.moments, parts, strict=True)
-                ]
-            before, self.moments = self.draws, merge(Moments(*parts))
+                new = jax.tree.map(lambda a, b: np.concatenate([a[None], b]), self.moments, new)
+            before, self.moments = self.draws, merge(new)
             self.units = min(stop, self.units + blocks * design.length)
             bar.add(self.draws - before)
 
     def _fail(self, batch: _Batch, i: int) -> None:
-        found, valid = call(_evaluate, batch, np.asarray(i, int_dtype()))
-        bad = ~np.isfinite(found["values"]).all(axis=2) & valid
+        found, count = call(_evaluate, batch, np.asarray(i, int_dtype()))
+        bad = ~np.isfinite(found["values"]).all(axis=2) & (np.arange(self._design.length) < count)
         copy, mirror, unit = np.unravel_index(bad.argmax(), bad.shape)
         raise self._integrand.explain(jax.tree.map(lambda x: x[copy, mirror, ..., unit], found))

@@ -10,6 +10,7 @@ from scipy import special, stats
 import ppl
 from ppl import dist
 from ppl.inference import importance
+from ppl.inference.diagnostics import pareto_smooth
 
 
 def test_caesarean():
@@ -33,6 +34,19 @@ def test_t3_from_a_heavier_proposal_and_a_lighter_one():
     assert_estimate(good.log_evidence, 0)
     with pytest.warns(ppl.InferenceWarning, match="heavy tail"):
         assert importance(target, dist.Normal(0, 1), draws=100_000, seed=0).pareto_k > 0.5
+
+
+def test_smoothing_replaces_the_largest_weights_and_still_reports_their_tail():
+    target = dist.StudentT(3, 0, 1).log_prob
+    with pytest.warns(ppl.InferenceWarning, match="heavy tail"):
+        raw, smooth = (
+            importance(target, dist.Normal(0, 1), smooth=s, seed=0) for s in (False, True)
+        )
+    assert np.array_equal(smooth.log_weights, pareto_smooth(raw.log_weights)[0])
+    assert smooth.pareto_k == pytest.approx(raw.pareto_k)
+    weights = np.exp(smooth.log_weights)
+    assert smooth.log_evidence == pytest.approx(np.log(weights.mean()))
+    assert smooth.expect(jnp.abs) == pytest.approx(np.average(abs(raw.draws), weights=weights))
 
 
 @pytest.mark.slow
@@ -82,6 +96,9 @@ def test_a_dict_of_proposals_with_a_discrete_one():
     joint = stats.poisson(6).pmf(n) * stats.betabinom(n, 2, 3).pmf(2)
     assert_estimate(result.log_evidence, np.log(joint.sum()))
     assert_estimate(result.expect(lambda p: p)["n"], joint @ n / joint.sum())
+    new = object.__new__(type(result))
+    new._restore(result._state(), None)
+    assert new.expect(lambda p: p)["p"] == result.expect(lambda p: p)["p"]
     with pytest.raises(ppl.ModelError, match="'n' takes whole numbers"):
         importance(model())
 
