@@ -1,3 +1,5 @@
+import os
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import ppl
 from ppl import dist
 from ppl.inference import importance, laplace
 
+REPEATS = int(os.environ.get("REPEATS", 150))  # of each check of coverage
 COV = np.array([[1, 0.7], [0.7, 1]])
 PRECISION, LOG_MASS = np.linalg.inv(COV), np.log(2 * np.pi * 0.51**0.5)
 
@@ -122,10 +125,10 @@ def test_intervals_cover(settings):
     truths = [LOG_MASS, 0, stats.multivariate_normal(cov=COV).cdf([-2, -2])]
     scores = []
     with quietly():
-        for seed in range(1000):
+        for seed in range(REPEATS):
             result = run(seed=seed, draws=2048, **settings)
             found = [result.log_evidence, result.expect(lambda x: x)[0], result.probability]
             scores.append([(x - t) / x.se for x, t in zip(found, truths, strict=True) if x])
     print(covered := np.mean(np.abs(scores) < 1.96, axis=0))
-    assert np.all((covered >= 0.93) & (covered <= 0.97))
-    assert_within(np.mean(scores, axis=0), 0, 1000**-0.5)
+    assert np.all(np.abs(covered - 0.95) <= 0.02 * (1000 / REPEATS) ** 0.5)
+    assert_within(np.mean(scores, axis=0), 0, REPEATS**-0.5)

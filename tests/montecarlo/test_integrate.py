@@ -11,7 +11,7 @@ from scipy.stats import qmc
 import ppl
 from ppl import dist
 from ppl.inference import integrate
-from ppl.inference.montecarlo import designs
+from ppl.inference.montecarlo import designs, integration
 
 DAMPED, U = 0.5247971, (lambda u: u, 0.5)
 
@@ -240,7 +240,14 @@ def test_inversion_of_counts_and_of_a_multivariate_t():
     ],
     ids=lambda settings: "-".join(settings) or "plain",
 )
-def test_intervals_cover(settings):
+def test_intervals_cover(settings, monkeypatch):
+    made, make = [], integration.Integrand
+
+    def trace_once(*args):  # which is most of the cost of so short a run
+        made[:] = made or [make(*args)]
+        return made[0]
+
+    monkeypatch.setattr(integration, "Integrand", trace_once)
     settings, exact = {"draws": 2048} | settings, 0.5247971432602705
     with quietly():
         results = [integrate(damped, (0, 1), seed=seed, **settings) for seed in range(1000)]
