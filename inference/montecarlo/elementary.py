@@ -6,12 +6,12 @@ be differentiated. The division comes last because XLA copies anything cheaper i
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from ppl.variates.elementary import polynomial
 
 # Numerators and denominators, from the constant term up.
 # log(1 + f) / f: the Padé approximant, which is a Gauss-Legendre rule for 1 / (1 + f t) on (0, 1).
@@ -44,21 +44,13 @@ _ERF = [2 / math.sqrt(math.pi) * (-1) ** k / math.factorial(k) / (2 * k + 1) for
 _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 
 
-def _polynomial(coefficients: Sequence[Any], x: Array) -> Any:
-    """By Estrin's scheme, whose steps need not wait for each other as Horner's do."""
-    if len(coefficients) == 1:
-        return coefficients[0]
-    pairs = [a + b * x for a, b in zip(coefficients[::2], coefficients[1::2], strict=False)]
-    return _polynomial([*pairs, *coefficients[2 * len(pairs) :]], x * x)
-
-
 def _log(x: Array, less_one: Array | None) -> Array:
     bits = lax.bitcast_convert_type(x, np.int64)
     power = (bits - _ROOT_HALF) >> 52
     f = lax.bitcast_convert_type(bits - (power << 52), np.float64) - 1  # from -0.3 to 0.42
     if less_one is not None:
         f = jnp.where(power == 0, less_one, f)
-    above, below = (_polynomial(c, f) for c in _LOG)
+    above, below = (polynomial(f, c) for c in _LOG)
     above = power.astype(float) * math.log(2) * below + f * above
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), above, edge) / below
@@ -75,7 +67,7 @@ def log1p(x: Array) -> Array:
 def _upper(x: Array) -> Array:
     """erfc of the size of x."""
     size = jnp.minimum(jnp.abs(x), 27.5)
-    above, below = (_polynomial(c, size) for c in _ERFC)
+    above, below = (polynomial(size, c) for c in _ERFC)
     return jnp.exp(-size * size) * above / below
 
 
@@ -85,12 +77,12 @@ def erfc(x: Array) -> Array:
 
 def erf(x: Array) -> Array:
     far = jnp.where(x < 0, _upper(x) - 1, 1 - _upper(x))
-    return jnp.where(jnp.abs(x) < 0.5, x * _polynomial(_ERF, x * x), far)
+    return jnp.where(jnp.abs(x) < 0.5, x * polynomial(x * x, _ERF), far)
 
 
 def erf_inv(x: Array) -> Array:
     w = -log((1 - x) * (1 + x))
-    above, below = (_polynomial(c, w) for c in _ERF_INV)
+    above, below = (polynomial(w, c) for c in _ERF_INV)
     return x * above / jnp.where(w == jnp.inf, 1.0, below)
 
 

@@ -109,7 +109,7 @@ def solve(lanes: Moments, known: np.ndarray, sides: tuple[int, int]) -> Solution
     """The estimate from each lane's moments, given the controls' `known` means."""
     m, eps = merge(lanes), np.finfo(float_dtype()).eps
     units, k = int(m.count[0]), len(m.mean) - len(known)
-    support, enough = m.within[:, 0] ** 2 / m.fourth, min(25.0, units**0.5 / 3)
+    support, enough = m.within[:, 0] ** 2 / m.fourth, min(25.0, units**0.5 / 2)
     if (n := len(lanes.count)) > 1:
         means = lanes._replace(count=np.ones((n, 1)), between=0 * lanes.between)
         degrees, cov = n - 1, merge(means).between / (n * (n - 1))
