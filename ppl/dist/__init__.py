@@ -32,10 +32,14 @@ from .discrete.geometric import Geometric
 from .discrete.logarithmic import Logarithmic
 from .discrete.negative_binomial import NegativeBinomial
 from .discrete.poisson import Poisson
+from .given.cdf import FromCdf
+from .given.density import FromDensity
+from .given.table import FromTable
 from .multivariate.dirichlet import Dirichlet
 from .multivariate.lkj_cholesky import LKJCholesky
 from .multivariate.multinomial import Multinomial
 from .multivariate.normal import MultivariateNormal
+from .multivariate.sphere import UniformSphere
 from .multivariate.student_t import MultivariateStudentT
 from .multivariate.wishart import Wishart
 
@@ -52,6 +56,9 @@ __all__ = [
     "DiscreteUniform",
     "Distribution",
     "Exponential",
+    "FromCdf",
+    "FromDensity",
+    "FromTable",
     "Gamma",
     "Geometric",
     "Gumbel",
@@ -76,6 +83,7 @@ __all__ = [
     "Transformed",
     "Truncated",
     "Uniform",
+    "UniformSphere",
     "Weibull",
     "Wishart",
 ]

@@ -209,7 +209,7 @@ class Distribution:
         q, (low, high) = q.astype(float), self._ends()
         p = jnp.where((q > 0) & (q < 1), q, 0.5)
         lower, upper = jnp.log(p), jnp.log1p(-p)
-        if self._discrete:  # so that rounding in cdf(k) does not carry its quantile to k + 1
+        if self._stepped:  # so that rounding in cdf(k) does not carry its quantile to k + 1
             eps = float(np.finfo(float_dtype()).eps)
             slack = eps**0.75
             lower, upper = lower - slack, jnp.log(1 - p + 2 * eps) + slack
@@ -240,6 +240,11 @@ class Distribution:
     @property
     def _discrete(self) -> bool:
         return self._own_support().discrete
+
+    @property
+    def _stepped(self) -> bool:
+        """Whether the cdf rises by jumps alone."""
+        return self._discrete
 
     def _own_support(self) -> Support:
         support = self._support

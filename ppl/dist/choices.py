@@ -6,9 +6,7 @@ import jax
 from jax import Array
 
 from .family import Family
-from .logspace import (
-    safe_log,
-)
+from .logspace import safe_log
 
 
 class Choices(Family):

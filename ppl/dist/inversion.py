@@ -19,7 +19,7 @@ def _rank(x: Array) -> Array:
     return _mirror(lax.bitcast_convert_type(x, int_dtype()))
 
 
-def _halfway(low: Array, high: Array) -> Array:
+def halfway(low: Array, high: Array) -> Array:
     """The float with as many floats below it as above it, of those between the two."""
     a, b = _rank(low), _rank(high)
     return lax.bitcast_convert_type(_mirror((a >> 1) + (b >> 1) + (a & b & 1)), float_dtype())
@@ -45,9 +45,9 @@ def search(distribution: Any, lower: Array, upper: Array) -> Array:
         low, high = jnp.where(error >= 0, low, x), jnp.where(error >= 0, x, high)
         if distribution._discrete:
             low, high = jnp.floor(low), jnp.floor(high)
-            new = jnp.maximum(jnp.floor(_halfway(low, high)), low + 1)
+            new = jnp.maximum(jnp.floor(halfway(low, high)), low + 1)
         else:
-            new = _halfway(low, high)
+            new = halfway(low, high)
         end = ~((new > low) & (new < high))
         new = jnp.where(end, high, new)
         if smooth:
@@ -74,10 +74,15 @@ def search(distribution: Any, lower: Array, upper: Array) -> Array:
     x = lax.while_loop(lambda state: ~jnp.all(state[4]), step, start)[2]
     if distribution._discrete:
         return x
-    # The implicit function theorem gives the first derivatives.
     error, tail = miss(x)
-    slope = lax.stop_gradient(jnp.exp(distribution.log_prob(x) - tail))
-    usable = jnp.isfinite(error) & (slope > 0) & ~jnp.asarray(distribution._at_atom(x))
+    log_slope = jnp.where(distribution._at_atom(x), -jnp.inf, distribution.log_prob(x) - tail)
+    return moving(x, error, log_slope)
+
+
+def moving(x: Array, error: Array, log_slope: Array) -> Array:
+    """A root x of `error`, with the first derivatives that the implicit function theorem gives."""
+    slope = lax.stop_gradient(jnp.exp(log_slope))
+    usable = jnp.isfinite(error) & (slope > 0)
     return x - _tangent_only(jnp.where(usable, error, 0.0) / jnp.where(usable, slope, 1.0))
 
 

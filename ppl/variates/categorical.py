@@ -1,6 +1,7 @@
 """Draws from a finite table of probabilities."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -35,15 +36,16 @@ def categorical(key: Array, weights: Any, shape: Shape = ()) -> Array:
 
 
 def locate(sums: Array, target: Array) -> Array:
-    """The first index at which rising `sums` reach `target`, or else the last.
+    """The first index at which rising `sums` reach `target`, or else the last."""
+    return bisect(lambda index: pick(sums, index), sums.shape[-1], target)
 
-    The search is by halving, so that there is no array of targets by entries.
-    """
-    last = sums.shape[-1] - 1
+
+def bisect(entry: Callable[[Array], Array], count: int, target: Array) -> Array:
+    """`locate` among `entry(0)` to `entry(count - 1)`, with no array of targets by entries."""
+    steps = (count - 1).bit_length()
 
     def halve(i: Array, index: Array) -> Array:
-        ahead = jnp.minimum(index + (np.int32(1 << last.bit_length() >> 1) >> i), last)
-        return jnp.where(pick(sums, ahead - 1) < target, ahead, index)
+        ahead = jnp.minimum(index + (np.int32(1 << steps >> 1) >> i), count - 1)
+        return jnp.where(entry(ahead - 1) < target, ahead, index)
 
-    steps, start = np.int32(last.bit_length()), jnp.zeros(target.shape, np.int32)
-    return lax.fori_loop(np.int32(0), steps, halve, start)
+    return lax.fori_loop(np.int32(0), np.int32(steps), halve, jnp.zeros(target.shape, np.int32))

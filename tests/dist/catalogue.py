@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
+import ppl
 from ppl import dist
 
 
@@ -108,6 +109,21 @@ CASES = {
         lambda logit, rate: dist.Mixture([dist.Poisson(0), dist.Poisson(rate)], logits=[0, logit]),
         (1.0, 3.5),
         table(K, (K == 0) + np.e * POISSON.pmf(K)),
+    ),
+    "FromCdf": Case(
+        lambda a: dist.FromCdf(lambda x: 1 - (1 + x) ** -a, ppl.positive()),
+        (4.5,),
+        stats.lomax(4.5),
+    ),
+    "FromTable": Case(
+        lambda p: dist.FromTable([7, -2, 0, 3], [p, 0.25, 0.35, 0.4 - p]),
+        (0.1,),
+        table([-2, 0, 3, 7], [0.25, 0.35, 0.3, 0.1]),
+    ),
+    "FromDensity": Case(
+        lambda: dist.FromDensity(lambda x: 1.5 * jnp.log(x) - 4 * x, ppl.positive()),
+        (),
+        stats.gamma(2.5, 0, 0.25),
     ),
     "Transformed": Case(
         lambda a, b: dist.Transformed(

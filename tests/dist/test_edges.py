@@ -132,6 +132,7 @@ def test_tiny_shapes():
     draws = dist.Gamma(1e-3, 1).sample(0, 20_000)
     assert np.all(draws > 0)
     assert_mean(draws < 1e-100, special.gammainc(1e-3, 1e-100))
+    assert np.isfinite(dist.StudentT(1e-3).sample(0, 20_000)).all()
 
 
 @pytest.mark.parametrize(
@@ -155,3 +156,13 @@ def test_other_parametrisations(d, reference):
     assert_allclose(d.cdf(k), reference.cdf(k), rtol=1e-11)
     assert_allclose([d.mean, d.variance], reference.stats(), rtol=1e-12)
     assert_counts_fit(d.sample(0, 20_000), reference)
+
+
+def test_a_large_mixture_draws_only_the_chosen_components():
+    k = np.arange(100_001)
+    d = dist.Mixture(
+        dist.Normal(np.stack([k, -k]), [0.01]), logits=stats.binom.logpmf(k, k[-1], 0.3)
+    )
+    draws = d.sample(0, 100_000) * [1, -1]
+    assert_counts_fit(np.rint(draws), stats.binom(k[-1], 0.3))
+    assert_draws_fit(draws - np.rint(draws), stats.norm(0, 0.01))

@@ -16,7 +16,7 @@ LEVELS = np.array([1e-6, 0.0013, 0.043, 0.27, 0.513, 0.77, 0.961, 0.9987, 1 - 1e
 DERIVED = {name for name in CASES if name.startswith(("Tr", "Cen", "Mix"))}
 # Quantiles found by search take the longest to compile.
 SEARCHED = {"StudentT", "InverseGamma", "ChiSquared", "Beta", "Binomial", "BetaBinomial"}
-SEARCHED |= {"NegativeBinomial", "Logarithmic", "Categorical"}
+SEARCHED |= {"NegativeBinomial", "Logarithmic", "Categorical", "FromDensity"}
 
 
 def cases(slow=()):
@@ -31,7 +31,7 @@ most_slowly = cases(slow=set(CASES) - {"Normal", "Poisson"})
 
 def test_the_catalogue_covers_every_export():
     others = {"Distribution", "Dirichlet", "LKJCholesky", "Multinomial", "Wishart"}
-    others |= {"MultivariateNormal", "MultivariateStudentT"}
+    others |= {"MultivariateNormal", "MultivariateStudentT", "UniformSphere"}
     assert set(dist.__all__) == others | {name.split("-")[0] for name in CASES}
 
 

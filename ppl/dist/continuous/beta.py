@@ -6,24 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...supports import (
-    interval,
-)
+from ...supports import interval
 from ...supports.base import Shape
 from ...variates.gamma import beta
 from ..family import Family
 from ..incomplete import beta_tails
-from ..logspace import (
-    Pair,
-    xlog1my,
-    xlogy,
-)
-from ..parameters import (
-    POSITIVE,
-)
-from ..special import (
-    log_beta,
-)
+from ..logspace import Pair, xlog1my, xlogy
+from ..parameters import POSITIVE
+from ..special import log_beta
 
 
 class Beta(Family):

@@ -6,10 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..family import Symmetric
-from ..logspace import (
-    Pair,
-    log1p_square,
-)
+from ..logspace import Pair, log1p_square
 
 
 class Cauchy(Symmetric):

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from ..parameters import (
-    POSITIVE,
-)
+from ..parameters import POSITIVE
 from .gamma import Gamma
 
 

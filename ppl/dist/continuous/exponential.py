@@ -5,17 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...supports import (
-    positive,
-)
+from ...supports import positive
 from ..family import Family
-from ..logspace import (
-    Pair,
-    log1mexp,
-)
-from ..parameters import (
-    POSITIVE,
-)
+from ..logspace import Pair, log1mexp
+from ..parameters import POSITIVE
 
 
 class Exponential(Family):

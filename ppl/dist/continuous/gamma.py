@@ -7,20 +7,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ...supports import (
-    positive,
-)
+from ...supports import positive
 from ...supports.base import Shape
 from ...variates.gamma import gamma
 from ..family import Family
 from ..incomplete import gamma_tails
-from ..logspace import (
-    Pair,
-    xlogy,
-)
-from ..parameters import (
-    POSITIVE,
-)
+from ..logspace import Pair, xlogy
+from ..parameters import POSITIVE
 
 
 class Gamma(Family):

@@ -7,11 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..family import LocationScale
-from ..logspace import (
-    Pair,
-    hazard_tails,
-    log_hazard,
-)
+from ..logspace import Pair, hazard_tails, log_hazard
 
 
 class Gumbel(LocationScale):

@@ -6,18 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...supports import (
-    positive,
-)
+from ...supports import positive
 from ..family import Family
-from ..logspace import (
-    Pair,
-    by_side,
-    log1p_square,
-)
-from ..parameters import (
-    POSITIVE,
-)
+from ..logspace import Pair, by_side, log1p_square
+from ..parameters import POSITIVE
 
 
 class HalfCauchy(Family):

@@ -6,26 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...supports import (
-    positive,
-)
+from ...supports import positive
 from ...supports.base import Shape
 from ...variates import stream
 from ..family import Family
-from ..logspace import (
-    LOG_2,
-    LOG_2PI,
-    Pair,
-    from_smaller,
-    safe_log,
-)
-from ..parameters import (
-    POSITIVE,
-)
-from ..special import (
-    invert_normal_left,
-    log_normal_left,
-)
+from ..logspace import LOG_2, LOG_2PI, Pair, from_smaller, safe_log
+from ..parameters import POSITIVE
+from ..special import invert_normal_left, log_normal_left
 
 
 class HalfNormal(Family):

@@ -7,19 +7,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ...supports import (
-    positive,
-)
+from ...supports import positive
 from ...supports.base import Shape
 from ...variates.gamma import gamma
 from ..family import Family
 from ..incomplete import gamma_tails
-from ..logspace import (
-    Pair,
-)
-from ..parameters import (
-    POSITIVE,
-)
+from ..logspace import Pair
+from ..parameters import POSITIVE
 
 
 class InverseGamma(Family):

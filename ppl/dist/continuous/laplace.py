@@ -4,10 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..family import Symmetric
-from ..logspace import (
-    LOG_2,
-    Pair,
-)
+from ..logspace import LOG_2, Pair
 
 
 class Laplace(Symmetric):

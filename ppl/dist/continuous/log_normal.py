@@ -5,18 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...supports import (
-    positive,
-)
+from ...supports import positive
 from ...supports.base import Shape
 from ..family import Family
-from ..logspace import (
-    Pair,
-)
-from ..parameters import (
-    POSITIVE,
-    REAL,
-)
+from ..logspace import Pair
+from ..parameters import POSITIVE, REAL
 from .normal import Normal
 
 

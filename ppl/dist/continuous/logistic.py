@@ -6,10 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..family import LocationScale
-from ..logspace import (
-    Pair,
-    log_sigmoids,
-)
+from ..logspace import Pair, log_sigmoids
 
 
 class Logistic(LocationScale):

@@ -6,14 +6,8 @@ from jax import Array
 from ...supports.base import Shape
 from ...variates import stream
 from ..family import Symmetric
-from ..logspace import (
-    LOG_2PI,
-    Pair,
-)
-from ..special import (
-    invert_normal_left,
-    log_normal_left,
-)
+from ..logspace import LOG_2PI, Pair
+from ..special import invert_normal_left, log_normal_left
 
 
 class Normal(Symmetric):

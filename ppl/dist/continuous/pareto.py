@@ -5,18 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...supports import (
-    Interval,
-    Support,
-)
+from ...supports import Interval, Support
 from ..family import Family
-from ..logspace import (
-    Pair,
-    log1mexp,
-)
-from ..parameters import (
-    POSITIVE,
-)
+from ..logspace import Pair, log1mexp
+from ..parameters import POSITIVE
 
 
 class Pareto(Family):

@@ -6,20 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...supports import (
-    positive,
-)
+from ...supports import positive
 from ..family import Family
-from ..logspace import (
-    LOG_2,
-    Pair,
-    hazard_tails,
-    log_hazard,
-    safe_log,
-)
-from ..parameters import (
-    POSITIVE,
-)
+from ..logspace import LOG_2, Pair, hazard_tails, log_hazard, safe_log
+from ..parameters import POSITIVE
 
 
 class Rayleigh(Family):

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ...supports.base import Shape
@@ -11,19 +12,9 @@ from ...variates.gamma import student_t
 from ..family import Symmetric
 from ..incomplete import beta_tails
 from ..inversion import search
-from ..logspace import (
-    LOG_2,
-    Pair,
-    log1mexp,
-    log1p_square,
-)
-from ..parameters import (
-    POSITIVE,
-    REAL,
-)
-from ..special import (
-    log_rising,
-)
+from ..logspace import LOG_2, Pair, log1mexp, log1p_square
+from ..parameters import POSITIVE, REAL
+from ..special import log_rising
 
 
 class StudentT(Symmetric):
@@ -40,7 +31,8 @@ class StudentT(Symmetric):
         return (self._log_peak() - jnp.log(self.scale)) - (self.df + 1) / 2 * log1p_square(z)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return self.loc + self.scale * student_t(key, self.df, shape)
+        x = self.loc + self.scale * student_t(key, self.df, shape)
+        return jnp.clip(x, np.finfo(x.dtype).min, np.finfo(x.dtype).max)  # a tiny df overflows
 
     def _log_left(self, z: Array) -> Array:
         # The beta form has no derivative at the centre, where a short series serves.

@@ -5,22 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...supports import (
-    Interval,
-    Support,
-)
+from ...supports import Interval, Support
 from ...supports.base import Shape
 from ...variates import stream
 from ..family import Family
-from ..logspace import (
-    Pair,
-    from_smaller,
-)
-from ..parameters import (
-    POSITIVE,
-    REAL,
-    require,
-)
+from ..logspace import Pair, from_smaller
+from ..parameters import POSITIVE, REAL, require
 
 
 class Uniform(Family):

@@ -6,19 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ...supports import (
-    positive,
-)
+from ...supports import positive
 from ..family import Family
-from ..logspace import (
-    Pair,
-    hazard_tails,
-    log_hazard,
-    xlogy,
-)
-from ..parameters import (
-    POSITIVE,
-)
+from ..logspace import Pair, hazard_tails, log_hazard, xlogy
+from ..parameters import POSITIVE
 
 
 class Weibull(Family):

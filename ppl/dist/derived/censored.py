@@ -7,10 +7,7 @@ from jax import Array
 
 from ...supports.base import Shape
 from ..base import Distribution
-from ..logspace import (
-    Pair,
-    times,
-)
+from ..logspace import Pair, times
 from .limited import Limited
 from .parts import between, draw, invert, tails, tails_before
 from .truncated import Truncated

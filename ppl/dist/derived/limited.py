@@ -6,19 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...supports import (
-    Support,
-)
+from ...supports import Support
 from ...supports.base import Shape, namespace
 from ..base import Distribution
 from ..family import Family
-from ..logspace import (
-    Pair,
-)
-from ..parameters import (
-    NUMBER,
-    require,
-)
+from ..logspace import Pair
+from ..parameters import NUMBER, require
 from .parts import check_part, is_ragged, range_support, tails, tails_before
 
 

@@ -13,28 +13,16 @@ import numpy as np
 from jax import Array
 
 from ...errors import ModelError
-from ...supports import (
-    Counts,
-    Support,
-)
+from ...supports import Counts, Support
 from ...supports.base import Shape, namespace
 from ...variates import stream
 from ...variates.categorical import categorical, pick
 from ..family import Family
-from ..logspace import (
-    Pair,
-    finite_or_zero,
-    from_smaller,
-    safe_log,
-    times,
-)
-from ..parameters import (
-    LOGITS,
-    SIMPLEX,
-    is_traced,
-    one_of,
-)
+from ..logspace import Pair, finite_or_zero, from_smaller, safe_log, times
+from ..parameters import LOGITS, SIMPLEX, is_traced, one_of
 from .parts import check_part, draw, is_ragged, range_support, tails
+
+_FEW = 8
 
 
 class Mixture(Family):
@@ -177,20 +165,27 @@ class Mixture(Family):
         ratios = [w * jnp.exp(jnp.minimum(x - shift[..., None], largest)) for w, x in pairs]
         return jnp.where(top == jnp.inf, jnp.inf, safe_log(total(ratios)) + shift)
 
-    def _apart(self) -> list[Any] | None:
-        """A few components one by one, since XLA cannot vectorise along a short last axis."""
-        if self._listed or self._count > 8:
-            return self.components if self._listed else None
+    @property
+    def _indexable(self) -> bool:
+        """Whether a component is had by indexing the last axis of each parameter."""
         part = self.components
         if not isinstance(part, Family) or part._parts or part.event_shape or part._expanded:
-            return None
-        if any(rule.ndim for _, rule in part._rules) or jax.tree_util.all_leaves([part]):
-            return None
+            return False
+        return not (any(rule.ndim for _, rule in part._rules) or jax.tree_util.all_leaves([part]))
 
-        def member(k: int) -> Any:
-            return jax.tree.map(lambda x: x[..., k % x.shape[-1]] if np.ndim(x) else x, part)
+    def _member(self, entry: Callable[[Any], Any]) -> Any:
+        """The components, with `entry` applied to each parameter that differs among them."""
 
-        return [member(k) for k in range(self._count)]
+        def take(x: Any) -> Any:
+            return x if not np.ndim(x) else x[..., 0] if x.shape[-1] == 1 else entry(x)
+
+        return jax.tree.map(take, self.components)
+
+    def _apart(self) -> list[Any] | None:
+        """A few components one by one, since XLA cannot vectorise along a short last axis."""
+        if self._listed or self._count > _FEW or not self._indexable:
+            return self.components if self._listed else None
+        return [self._member(operator.itemgetter((..., k))) for k in range(self._count)]
 
     def _atoms(self, x: Array) -> Array:
         return self._each(lambda part, x: part._at_atom(x), x) & (self._chances() > 0)
@@ -209,6 +204,8 @@ class Mixture(Family):
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         chosen = categorical(stream.child(key, 0), self._chances(), shape)
+        if self._count > _FEW and self._indexable:  # no array of draws by components
+            return draw(self._member(lambda x: pick(x, chosen)), stream.child(key, 1), shape)
         full = shape if self._listed else (*shape, self._count)
         keys = iter(stream.split(stream.child(key, 1), len(self._members)))
         draws = self._gather(lambda part: draw(part, next(keys), full))

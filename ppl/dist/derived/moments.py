@@ -8,11 +8,7 @@ from jax import Array, lax
 
 from ...execution.options import float_dtype
 from ..base import Distribution
-from ..logspace import (
-    Pair,
-    finite_or_zero,
-    log_sigmoids,
-)
+from ..logspace import Pair, finite_or_zero, log_sigmoids
 
 _BLOCK = 256
 _MOST_TERMS = 10**8
@@ -41,9 +37,9 @@ def integrated_moments(distribution: Distribution) -> Pair:
     return mean, jnp.where(jnp.isinf(mean), jnp.inf, variance)
 
 
-def summed_moments(distribution: Distribution) -> Pair:
-    """Sums over the whole numbers that hold all but a negligible part of the mass."""
-    far = -45.0 if float_dtype().itemsize == 8 else -25.0
+def summed_moments(distribution: Distribution, far: float | None = None) -> Pair:
+    """Sums over the whole numbers that hold all but exp(`far`) of the mass on each side."""
+    far = far or (-45.0 if float_dtype().itemsize == 8 else -25.0)
     lower, upper = log_sigmoids(_leading([far, 0.0, -far], distribution))
     first, centre, last = distribution._invert(lower, upper)
     feasible = last - first < _MOST_TERMS

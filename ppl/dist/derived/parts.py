@@ -8,22 +8,12 @@ from jax import Array
 
 from ...errors import ModelError
 from ...execution.options import float_dtype
-from ...supports import (
-    Integer,
-    Interval,
-    Support,
-)
+from ...supports import Integer, Interval, Support
 from ...supports.base import Shape
 from ..base import Distribution
 from ..calls import run
-from ..logspace import (
-    Pair,
-    finite_or_zero,
-    log_difference,
-)
-from ..parameters import (
-    is_traced,
-)
+from ..logspace import Pair, finite_or_zero, log_difference
+from ..parameters import is_traced
 
 
 def check_part(owner: Any, name: str, part: Any, univariate: bool = True) -> None:

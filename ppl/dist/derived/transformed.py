@@ -10,19 +10,11 @@ from jax import Array, lax
 
 from ...errors import ModelError
 from ...execution.options import evaluate, float_dtype
-from ...supports import (
-    Support,
-)
+from ...supports import Support
 from ...supports.base import Shape, namespace
 from ..base import Distribution
-from ..logspace import (
-    Pair,
-    safe_log,
-)
-from ..parameters import (
-    is_traced,
-    show,
-)
+from ..logspace import Pair, safe_log
+from ..parameters import is_traced, show
 from .moments import integrated_moments
 from .parts import check_part, draw, invert, range_support, tails
 

@@ -8,11 +8,7 @@ from jax import Array
 from ...supports.base import Shape
 from ...variates.truncated import truncated_normal
 from ..continuous.normal import Normal
-from ..logspace import (
-    Pair,
-    from_smaller,
-    log_add,
-)
+from ..logspace import Pair, from_smaller, log_add
 from .limited import Limited
 from .moments import integrated_moments, summed_moments
 from .parts import between, invert, tails

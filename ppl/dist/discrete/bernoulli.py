@@ -5,21 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...supports import (
-    integer,
-)
+from ...supports import integer
 from ...supports.base import Shape
 from ...variates import stream
-from ..logspace import (
-    Pair,
-    log_sigmoids,
-    safe_log,
-)
-from ..parameters import (
-    NUMBER,
-    PROBABILITY,
-    one_of,
-)
+from ..logspace import Pair, log_sigmoids, safe_log
+from ..parameters import NUMBER, PROBABILITY, one_of
 from .trials import Trials
 
 

@@ -5,25 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...supports import (
-    Integer,
-    Support,
-)
+from ...supports import Integer, Support
 from ...supports.base import Shape
 from ...variates.counts import binomial
 from ..incomplete import beta_tails
-from ..logspace import (
-    Pair,
-)
-from ..parameters import (
-    COUNT,
-    NUMBER,
-    PROBABILITY,
-    one_of,
-)
-from ..special import (
-    log_choose,
-)
+from ..logspace import Pair
+from ..parameters import COUNT, NUMBER, PROBABILITY, one_of
+from ..special import log_choose
 from .trials import Trials
 
 

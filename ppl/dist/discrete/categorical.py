@@ -5,23 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...supports import (
-    Integer,
-    Support,
-)
+from ...supports import Integer, Support
 from ...supports.base import Shape
-from ...variates.categorical import categorical, pick
+from ...variates.categorical import categorical, locate, pick
 from ..choices import Choices
-from ..logspace import (
-    Pair,
-    from_smaller,
-    log_add,
-)
-from ..parameters import (
-    LOGITS,
-    SIMPLEX,
-    one_of,
-)
+from ..logspace import Pair, from_smaller, log_add
+from ..parameters import LOGITS, SIMPLEX, one_of
 
 
 class Categorical(Choices):
@@ -40,13 +29,24 @@ class Categorical(Choices):
     def _sample(self, key: Array, shape: Shape) -> Array:
         return categorical(key, self._chances(), shape)
 
-    def _log_tails(self, x: Array) -> Pair:
-        log_p, k = self._log_chances(), jnp.nan_to_num(x).astype(int)
+    def _all_tails(self) -> Pair:
+        log_p = self._log_chances()
         lower = lax.associative_scan(log_add, log_p, axis=log_p.ndim - 1)
         onward = lax.associative_scan(log_add, log_p, reverse=True, axis=log_p.ndim - 1)
-        return from_smaller(pick(lower, k), pick(onward, jnp.minimum(k + 1, self._categories - 1)))
+        return lower, jnp.roll(onward, -1, axis=-1).at[..., -1].set(-jnp.inf)
+
+    def _log_tails(self, x: Array) -> Pair:
+        k = jnp.nan_to_num(x).astype(int)
+        return from_smaller(*(pick(tail, k) for tail in self._all_tails()))
+
+    def _invert(self, lower: Array, upper: Array) -> Array:
+        (below, above), lower, upper = self._all_tails(), self._batched(lower), self._batched(upper)
+        return jnp.where(lower < upper, locate(below, lower), locate(-above, -upper)).astype(float)
+
+    def _outcomes(self) -> Array:
+        return jnp.arange(self._categories)
 
     def _moments(self) -> Pair:
-        p, k = self._chances(), jnp.arange(self._categories)
-        mean = jnp.sum(p * k, axis=-1)
-        return mean, jnp.sum(p * (k - mean[..., None]) ** 2, axis=-1)
+        p, x = self._chances(), self._outcomes()
+        mean = jnp.sum(p * x, axis=-1)
+        return mean, jnp.sum(p * (x - mean[..., None]) ** 2, axis=-1)

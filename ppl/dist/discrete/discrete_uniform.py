@@ -5,22 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...supports import (
-    Integer,
-    Support,
-)
+from ...supports import Integer, Support
 from ...supports.base import Shape
 from ...variates import stream
 from ..family import Family
-from ..logspace import (
-    Pair,
-    from_smaller,
-    safe_log,
-)
-from ..parameters import (
-    WHOLE,
-    require,
-)
+from ..logspace import Pair, from_smaller, safe_log
+from ..parameters import WHOLE, require
 
 
 class DiscreteUniform(Family):

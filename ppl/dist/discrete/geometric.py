@@ -5,18 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...supports import (
-    integer,
-)
-from ..logspace import (
-    Pair,
-    log1mexp,
-)
-from ..parameters import (
-    CHANCE,
-    CHANCE_LOGITS,
-    one_of,
-)
+from ...supports import integer
+from ..logspace import Pair, log1mexp
+from ..parameters import CHANCE, CHANCE_LOGITS, one_of
 from .trials import Trials
 
 

@@ -5,22 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...supports import (
-    integer,
-)
+from ...supports import integer
 from ...supports.base import Shape
 from ...variates import stream
 from ..incomplete import log_series_tail
-from ..logspace import (
-    Pair,
-    log1mexp,
-)
-from ..parameters import (
-    PROBABILITY,
-    REAL,
-    Rule,
-    one_of,
-)
+from ..logspace import Pair, log1mexp
+from ..parameters import PROBABILITY, REAL, Rule, one_of
 from .trials import Trials
 
 _INSIDE = Rule("strictly between 0 and 1", lambda v: (v > 0) & (v < 1), PROBABILITY.remedy)

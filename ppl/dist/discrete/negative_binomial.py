@@ -6,32 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...supports import (
-    integer,
-)
+from ...supports import integer
 from ...supports.base import Shape
 from ...variates import stream
 from ...variates.counts import poisson
 from ...variates.gamma import gamma
 from ..incomplete import beta_tails
-from ..logspace import (
-    Pair,
-    safe_log,
-    times,
-    xlog1my,
-    xlogy,
-)
-from ..parameters import (
-    CHANCE,
-    CHANCE_LOGITS,
-    NON_NEGATIVE,
-    POSITIVE,
-    one_of,
-)
-from ..special import (
-    log_factorial,
-    log_rising,
-)
+from ..logspace import Pair, safe_log, times, xlog1my, xlogy
+from ..parameters import CHANCE, CHANCE_LOGITS, NON_NEGATIVE, POSITIVE, one_of
+from ..special import log_factorial, log_rising
 from .trials import Trials
 
 

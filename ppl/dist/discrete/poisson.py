@@ -5,26 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...supports import (
-    integer,
-)
+from ...supports import integer
 from ...supports.base import Shape
 from ...variates.counts import poisson
 from ..family import Family
 from ..incomplete import gamma_tails
-from ..logspace import (
-    Pair,
-    times,
-    xlogy,
-)
-from ..parameters import (
-    LOG_RATE,
-    NON_NEGATIVE,
-    one_of,
-)
-from ..special import (
-    log_factorial,
-)
+from ..logspace import Pair, times, xlogy
+from ..parameters import LOG_RATE, NON_NEGATIVE, one_of
+from ..special import log_factorial
 
 
 class Poisson(Family):

@@ -7,15 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..family import Family
-from ..logspace import (
-    Pair,
-    log1m,
-    log_sigmoids,
-    safe_log,
-    times,
-    xlog1my,
-    xlogy,
-)
+from ..logspace import Pair, log1m, log_sigmoids, safe_log, times, xlog1my, xlogy
 
 
 class Trials(Family):

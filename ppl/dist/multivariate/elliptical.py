@@ -8,20 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...errors import ModelError
-from ...supports import (
-    Interval,
-    Support,
-)
+from ...supports import Interval, Support
 from ...supports.base import Shape
 from ...variates import stream
-from ..logspace import (
-    Pair,
-)
-from ..parameters import (
-    REAL,
-    VECTOR,
-    as_numbers,
-)
+from ..logspace import Pair
+from ..parameters import REAL, VECTOR, as_numbers
 from .scale_matrix import ScaleMatrix, half_log_det, whiten
 
 

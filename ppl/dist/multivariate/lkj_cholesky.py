@@ -8,21 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...errors import ModelError
-from ...supports import (
-    CorrelationCholesky,
-    Support,
-)
+from ...supports import CorrelationCholesky, Support
 from ...supports.base import Shape
 from ..family import Family
-from ..logspace import (
-    Pair,
-)
-from ..parameters import (
-    POSITIVE,
-)
-from ..special import (
-    log_rising,
-)
+from ..logspace import Pair
+from ..parameters import POSITIVE
+from ..special import log_rising
 from .wishart import bartlett
 
 

@@ -4,26 +4,13 @@ from typing import Any
 
 from jax import Array
 
-from ...supports import (
-    Counts,
-    Support,
-)
+from ...supports import Counts, Support
 from ...supports.base import Shape
 from ...variates.counts import multinomial
 from ..choices import Choices
-from ..logspace import (
-    Pair,
-    times,
-)
-from ..parameters import (
-    COUNT,
-    LOGITS,
-    SIMPLEX,
-    one_of,
-)
-from ..special import (
-    log_factorial,
-)
+from ..logspace import Pair, times
+from ..parameters import COUNT, LOGITS, SIMPLEX, one_of
+from ..special import log_factorial
 
 
 class Multinomial(Choices):

@@ -5,10 +5,7 @@ from typing import Any
 from jax import Array
 
 from ...supports.base import Shape
-from ..logspace import (
-    LOG_2PI,
-    Pair,
-)
+from ..logspace import LOG_2PI, Pair
 from .elliptical import Elliptical
 
 

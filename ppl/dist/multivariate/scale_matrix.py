@@ -10,12 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from ...errors import ModelError
 from ...supports.base import namespace, slack
 from ..family import Family
-from ..parameters import (
-    REAL,
-    Rule,
-    is_traced,
-    one_of,
-)
+from ..parameters import REAL, Rule, is_traced, one_of
 
 
 def _diagonal(matrix: Any) -> Any:

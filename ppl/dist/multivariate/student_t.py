@@ -10,15 +10,9 @@ from ...supports.base import Shape
 from ...variates import stream
 from ...variates.gamma import t_spread
 from ..continuous.student_t import t_variance
-from ..logspace import (
-    Pair,
-)
-from ..parameters import (
-    POSITIVE,
-)
-from ..special import (
-    log_rising,
-)
+from ..logspace import Pair
+from ..parameters import POSITIVE
+from ..special import log_rising
 from .elliptical import Elliptical
 
 

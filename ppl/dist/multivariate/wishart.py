@@ -8,21 +8,12 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ...supports import (
-    Covariance,
-    Support,
-)
+from ...supports import Covariance, Support
 from ...supports.base import Shape
 from ...variates import stream
 from ...variates.gamma import gamma
-from ..logspace import (
-    LOG_2,
-    Pair,
-)
-from ..parameters import (
-    POSITIVE,
-    require,
-)
+from ..logspace import LOG_2, Pair
+from ..parameters import POSITIVE, require
 from .scale_matrix import ScaleMatrix, half_log_det, whiten
 
 

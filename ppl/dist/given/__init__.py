@@ -1,0 +1,1 @@
+"""Distributions given by a user's own cdf, density or table, and drawn by inversion."""

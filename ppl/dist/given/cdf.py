@@ -1,0 +1,141 @@
+"""A distribution from its distribution function, which is differentiated and inverted."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...errors import ModelError
+from ...execution.options import float_dtype
+from ...supports import Support
+from ...supports.base import Shape
+from ...variates import stream
+from ..derived.moments import integrated_moments, summed_moments
+from ..inversion import halfway, moving
+from ..logspace import Pair, safe_log
+from .formulas import BLOCK, Formula, FromFormula, ladder
+from .quadrature import tabulate
+
+
+class FromCdf(FromFormula):
+    """The distribution of one number with this `cdf`, a JAX function that is read once, here.
+
+    `support` is the real line by default, and may be `ppl.integer(low, high)`. The cdf is inverted
+    by bisection, unless its inverse is given as `quantile`. Both may depend on parameters.
+    """
+
+    _parts = ("formula", "inverse", "range", "moments")
+
+    def __init__(
+        self,
+        cdf: Callable[[Any], Any],
+        support: Support | None = None,
+        *,
+        quantile: Callable[[Any], Any] | None = None,
+    ) -> None:
+        self._take_support(support)
+        self.formula = Formula.of(cdf, f"{self._name}: cdf")
+        self.inverse = None if quantile is None else Formula.of(quantile, f"{self._name}: quantile")
+        self.moments, self._sound = None, self._known(self.formula, self.inverse)
+        if self._sound:
+            self._check()
+            if not self._discrete:
+                self.moments = self._moments_of_density()
+
+    def _moments_of_density(self) -> Any:
+        """The density keeps its digits in the upper tail, which tells whether they are finite."""
+        with contextlib.suppress(ModelError):
+            density = functools.partial(self.formula.at, method=Formula.slope)
+            return tabulate(lambda x: np.log(density(x)), *self._known_ends(), "").moments
+        return None
+
+    @np.errstate(all="ignore")
+    def _check(self) -> None:
+        x = ladder(*self._known_ends())
+        x = np.unique(np.floor(x)) if self._discrete else x
+        p = self.formula.at(x)
+        x, p = x[p == p], p[p == p]  # a formula may overflow far out
+        counted = self._discrete and self.range.low is not None
+        if not len(p) or abs(p[-1] - 1) > 1e-6 or p[0] < -1e-6 or (p[0] > 1e-6 and not counted):
+            found = f"{p[0]:.6g} at {x[0]:.6g} and {p[-1]:.6g} at {x[-1]:.6g}" if len(p) else "NaN"
+            raise ModelError(
+                f"{self._name}: cdf must rise from 0 to 1 over the support, but is {found}. "
+                "Normalise it, or pass the support on which the formula holds."
+            )
+        levels = (np.arange(BLOCK) + 0.5) / BLOCK
+        k = np.searchsorted(np.maximum.accumulate(p), levels).clip(1, len(x) - 1)
+        low, high = x[k - 1], x[k]
+        for _ in range(0 if self._discrete else 60):
+            middle = (low + high) / 2
+            reached = self.formula.at(middle) >= levels
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        between = np.linspace(low[BLOCK // 200], high[-BLOCK // 200], BLOCK)
+        points = np.unique(np.r_[x, low, high, np.floor(between) if self._discrete else between])
+        heights = self.formula.at(points)
+        broken = np.isnan(heights) & (points >= high[0]) & (points <= low[-1])
+        if (falls := (np.diff(heights) < -1e-9) | broken[1:]).any():
+            i = falls.argmax()
+            raise ModelError(
+                f"{self._name}: cdf must never fall, but is {heights[i]:.6g} at {points[i]:.6g} "
+                f"and {heights[i + 1]:.6g} at {points[i + 1]:.6g}. Check it and the support."
+            )
+        at_low, at_high = self.formula.at(np.stack([low, high]))
+        jumps = (at_high - at_low > 1e-4) & (low > x[0]) & (high < x[-1]) & (not self._discrete)
+        if jumps.any():
+            raise ModelError(
+                f"{self._name}: cdf jumps at {high[jumps][0]:.6g}, so it has no density. For whole "
+                "numbers pass support=ppl.integer(low, high); otherwise use FromTable or Mixture."
+            )
+        if self.inverse is not None:
+            back = self.formula.at(found := self.inverse.at(levels))
+            before = self.formula.at(found - 1) * (found > x[0]) if self._discrete else back
+            if (wrong := ~((back > levels - 1e-6) & (before < levels + 1e-6))).any():
+                raise ModelError(
+                    f"{self._name}: quantile must undo cdf, but cdf(quantile(q)) is "
+                    f"{back[wrong][0]:.6g} for q={levels[wrong][0]:.6g}. Check both formulas."
+                )
+
+    def _valid(self) -> Any:
+        return self._sound or jnp.abs(self.formula(self._interior()) - 0.5) <= 0.5 + 1e-6
+
+    def _cdf(self, x: Array) -> Array:
+        p = self.formula(x)
+        return jnp.where(jnp.isnan(p), x > 0, jnp.where(p < 0, 0.0, jnp.where(p > 1, 1.0, p)))
+
+    def _log_prob(self, x: Array) -> Array:
+        if self._discrete:
+            first = x <= self._ends()[0]
+            mass = self._cdf(x) - jnp.where(first, 0.0, self._cdf(jnp.where(first, x, x - 1)))
+        else:
+            mass = self.formula.slope(x)
+        return safe_log(jnp.where(mass > 0, mass, 0.0))
+
+    def _quantile(self, q: Array) -> Array:
+        if self.inverse is not None:
+            return self.inverse(q)
+        fixed, level = lax.stop_gradient((self, q))
+
+        def halve(_: Array, bracket: Pair) -> Pair:
+            middle = halfway(*bracket)
+            reached = fixed._cdf(jnp.floor(middle) if self._discrete else middle) >= level
+            return jnp.where(reached, bracket[0], middle), jnp.where(reached, middle, bracket[1])
+
+        ends = tuple(jnp.full(q.shape, end, float) for end in fixed._ends())
+        x = lax.fori_loop(0, 8 * float_dtype().itemsize, halve, ends)[1]
+        if self._discrete:
+            return jnp.floor(x)
+        return moving(x, self._cdf(x) - q, self._log_prob(x))
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        return self._quantile(stream.uniform(key, shape))
+
+    def _moments(self) -> Pair:
+        if self._discrete:  # a cdf cannot resolve the very end of its upper tail
+            return summed_moments(self, 0.85 * np.log(np.finfo(float_dtype()).eps).item())
+        if self.moments is None:
+            return integrated_moments(self)
+        return self.moments[0], self.moments[1]
