@@ -1,1 +1,6 @@
 """Draws from any density, and stochastic processes."""
+
+from .. import processes
+from .rejection import rejection
+
+__all__ = ["processes", "rejection"]

@@ -1,0 +1,209 @@
+"""Markov chains on finitely many states: exact answers by linear algebra, and simulated paths."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ppl.data import as_array
+from ppl.errors import DataError, ModelError, brief, check_count, suggest
+from ppl.execution.options import scoped
+from ppl.variates import stream
+
+from .records import Paths
+from .stepping import walk
+
+SLACK = 1e-6  # enough for probabilities once stored in 32 bits
+
+
+def _probabilities(name: str, rows: np.ndarray, labels: Any = None) -> np.ndarray:
+    """Rows that each sum to exactly 1, or an error that names the first that is far from it."""
+    signed, totals = ~(rows >= 0).all(axis=1), rows.sum(axis=1)
+    if (bad := signed | ~(np.abs(totals - 1) <= SLACK)).any():
+        row = int(bad.argmax())
+        what = name if labels is None else f"Row {row} of {name}"
+        what += f" (from state {labels[row]!r})" if labels and labels[row] != row else ""
+        if signed[row]:
+            raise ModelError(f"{what} has a negative or missing entry: {brief(rows[row])}.")
+        remedy = "Divide it by its sum."
+        if labels is not None and np.allclose(rows.sum(axis=0), 1):
+            remedy = (
+                "Its columns do, so pass its transpose: entry [i, j] is for a move from i to j."
+            )
+        raise ModelError(f"{what} sums to {totals[row]:.9g}, not 1: {brief(rows[row])}. {remedy}")
+    return rows / totals[:, None]
+
+
+def _balance(matrix: np.ndarray) -> np.ndarray:
+    """The stationary distribution of an irreducible chain (Grassmann, Taksar and Heyman 1985).
+
+    States are removed one by one with no subtraction, so tiny probabilities keep their digits.
+    """
+    a, weights = matrix.copy(), np.ones(len(matrix))
+    for k in range(len(a) - 1, 0, -1):
+        a[:k, k] /= a[k, :k].sum()
+        entering = np.flatnonzero(a[:k, k])
+        a[entering, :k] += np.outer(a[entering, k], a[k, :k])
+    for k in range(1, len(a)):
+        weights[k] = weights[:k] @ a[:k, k]
+        weights[: k + 1] /= weights[: k + 1].sum()
+    return weights
+
+
+class MarkovChain:
+    """A chain that moves from state i to state j with probability `matrix[i, j]`.
+
+    `states` labels the rows with numbers or text. They are 0, 1, 2 and so on by default.
+    Wherever there is an `init`, it is one state or a vector of probabilities over them.
+    """
+
+    def __init__(self, matrix: Any, states: Any = None) -> None:
+        if hasattr(matrix, "columns"):  # a data frame, whose rows may be in another order
+            names = list(matrix.columns)
+            if hasattr(matrix, "loc") and set(matrix.index) == set(names):
+                matrix = matrix.loc[names]
+            states = names if states is None else states
+        matrix = as_array("matrix", matrix).astype(float)
+        if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1]:
+            raise DataError(
+                f"matrix must be square, with a row and a column for each state, got shape "
+                f"{matrix.shape}."
+            )
+        self.states = np.arange(len(matrix)) if states is None else np.array(list(states))
+        labels = self.states.tolist()
+        if self.states.shape != matrix.shape[:1] or len(set(labels)) < len(labels):
+            raise DataError(
+                f"states must be {len(matrix)} different labels, one for each row, got {states!r}."
+            )
+        self.matrix = _probabilities("matrix", matrix, labels)
+        self.matrix.flags.writeable = self.states.flags.writeable = False
+
+    def __repr__(self) -> str:
+        return f"MarkovChain({brief(self.matrix)}, states={brief(self.states)})"
+
+    def n_step(self, n: int, *, init: Any = None) -> np.ndarray:
+        """The matrix for `n` steps; or, given `init`, the distribution of the state after them."""
+        n, power = check_count("n", n, 0), self.matrix
+        result = np.eye(len(power)) if init is None else self._start(init)
+        while n:
+            result = result @ power if n % 2 else result
+            if n := n // 2:
+                power = power @ power
+                power /= power.sum(axis=1, keepdims=True)  # or rounding would compound
+        return result
+
+    @cached_property
+    def _groups(self) -> list[np.ndarray]:
+        from scipy.sparse.csgraph import connected_components
+
+        labels = connected_components(self.matrix > 0, connection="strong")[1]
+        return [np.flatnonzero(labels == label) for label in dict.fromkeys(labels)]
+
+    @cached_property
+    def _closed(self) -> list[np.ndarray]:
+        return [g for g in self._groups if not np.delete(self.matrix[g], g, axis=1).any()]
+
+    @property
+    def classes(self) -> list[list[Any]]:
+        """The communicating classes: groups of states that can all reach each other."""
+        return [self.states[group].tolist() for group in self._groups]
+
+    @property
+    def recurrent_classes(self) -> list[list[Any]]:
+        """The classes that are never left. All other states are transient."""
+        return [self.states[group].tolist() for group in self._closed]
+
+    @property
+    def irreducible(self) -> bool:
+        return len(self._groups) == 1
+
+    @property
+    def periods(self) -> list[int]:
+        """For each of `classes`, the largest number that divides every time of return, or 0."""
+        return [self._period(group) for group in self._groups]
+
+    @property
+    def period(self) -> int:
+        """That of the one recurrent class: 1 if the chain is aperiodic."""
+        return self._period(self._only("period", "periods"))
+
+    def _period(self, group: np.ndarray) -> int:
+        from scipy.sparse.csgraph import shortest_path
+
+        moves = self.matrix[np.ix_(group, group)] > 0
+        depth, (i, j) = shortest_path(moves, unweighted=True, indices=0), moves.nonzero()
+        return int(np.gcd.reduce((depth[i] + 1 - depth[j]).astype(int)))
+
+    @cached_property
+    def stationary_distributions(self) -> np.ndarray:
+        """A row for each of `recurrent_classes`. Every other is a mixture of these."""
+        rows = np.zeros((len(self._closed), len(self.matrix)))
+        for row, group in zip(rows, self._closed, strict=True):
+            row[group] = _balance(self.matrix[np.ix_(group, group)])
+        rows.flags.writeable = False
+        return rows
+
+    @property
+    def stationary(self) -> np.ndarray:
+        """The distribution that a step leaves unchanged, if there is only one."""
+        self._only("stationary distribution", "stationary_distributions")
+        return self.stationary_distributions[0]
+
+    def _only(self, what: str, remedy: str) -> np.ndarray:
+        if len(self._closed) > 1:
+            first, second = (brief(self.states[group]) for group in self._closed[:2])
+            raise ModelError(
+                f"The chain has {len(self._closed)} recurrent classes, such as {first} and "
+                f"{second}, so it has no single {what}. Use {remedy}."
+            )
+        return self._closed[0]
+
+    def detailed_balance(self, distribution: Any = None) -> bool:
+        """Whether the flow from each state to each other equals the flow back.
+
+        With no `distribution` the stationary ones are used, so it says if the chain is reversible.
+        """
+        if distribution is None:
+            weights = self.stationary_distributions.sum(axis=0)
+        else:
+            weights = self._vector("distribution", distribution)
+        flows = weights[:, None] * self.matrix
+        return bool(np.allclose(flows, flows.T, rtol=SLACK, atol=1e-300))
+
+    @scoped
+    def simulate(
+        self,
+        steps: int,
+        *,
+        init: Any = None,
+        paths: int = 1,
+        seed: Any = None,
+        progress: bool | None = None,
+    ) -> Paths:
+        """Paths of `steps` moves. With no `init` they start from the stationary distribution."""
+        steps, paths = check_count("steps", steps, 0), check_count("paths", paths)
+        if init is None:
+            self._only("stationary distribution to start from", "init= to choose the start")
+        start = self.stationary if init is None else self._start(init)
+        seed = stream.resolve_seed(seed)
+        visits = walk(self.matrix, start, steps, paths, seed, progress)
+        return Paths(self.states[visits], self.states, "Markov chain", seed)
+
+    def _start(self, init: Any) -> np.ndarray:
+        if np.ndim(init):
+            return self._vector("init", init)
+        labels, state = self.states.tolist(), np.asarray(init).item()
+        if state not in labels:
+            hint = f" {suggest(state, labels)}" if self.states.dtype.kind == "U" else ""
+            raise ValueError(
+                f"init is {state!r}, which is not among the states {brief(self.states)}.{hint}"
+            )
+        return np.eye(1, len(labels), labels.index(state))[0]
+
+    def _vector(self, name: str, value: Any) -> np.ndarray:
+        if (vector := as_array(name, value)).shape != self.states.shape:
+            raise DataError(
+                f"{name} must hold one probability for each of the {len(self.states)} states, got "
+                f"shape {vector.shape}."
+            )
+        return _probabilities(name, vector[None].astype(float))[0]

@@ -1,0 +1,160 @@
+"""Rejection sampling: exact, independent draws from a density that an envelope lies above."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ppl.errors import ModelError, check_count, quoted
+from ppl.execution.executor import check_room
+from ppl.execution.loops import size_of
+from ppl.execution.options import current, int_dtype, scoped
+from ppl.execution.program import lift
+from ppl.execution.progress import Progress
+from ppl.modeling.bare import as_model, as_params
+from ppl.modeling.target import Params, Target
+from ppl.variates import stream
+
+from ..proposals import Joint, is_distribution, uncovered
+from .accepted import Rejection
+from .arguments import check_number
+from .bounds import Gauge
+from .envelopes import Given, fit_tangents
+from .sifting import Sieve
+
+
+@scoped
+def rejection(
+    target: Any,
+    proposal: Any = None,
+    *,
+    draws: int = 10_000,
+    bound: float | None = None,
+    log_bound: float | None = None,
+    squeeze: Callable[[Any], Any] | None = None,
+    init: Any = None,
+    max_proposals: int | None = None,
+    seed: Any = None,
+    progress: bool | None = None,
+) -> Rejection:
+    """Exact, independent draws from a target, which need not be normalised.
+
+    Args:
+        target: A `Model`, a distribution, or a bare log-density function of one argument.
+        proposal: A distribution on the parameter's own scale, or a dict with one for each. If left
+            out, the target must be a log-concave density of one number, and its tangents serve.
+        bound: A number with target <= bound * proposal everywhere, or its log as `log_bound`. If
+            left out, the least one is searched for. One that proves wrong raises an error.
+        squeeze: A cheap function of a point that never exceeds the target's log-density. The
+            target is then evaluated only at the proposals that it does not accept.
+        init: A point. It gives a bare function's shape, and the tangents a place to start.
+        max_proposals: When to give up. The default is 100 for each draw, and at least 10**8.
+        seed: An integer or a JAX key. If left out, a fresh one is recorded on the result.
+    """
+    draws, seed = check_count("draws", draws), stream.resolve_seed(seed)
+    limit = max(10**8, 100 * draws) if max_proposals is None else max_proposals
+    limit = min(check_count("max_proposals", limit, draws), int(np.iinfo(int_dtype()).max))
+    words, log_bound = np.asarray(stream.key_words(seed)), _log_bound(bound, log_bound)
+    bar = Progress(draws, "draws", progress)
+    envelope: Any
+    if proposal is None:
+        if log_bound is not None or squeeze is not None:
+            raise ValueError(
+                "bound, log_bound and squeeze need a proposal, and none was given. Pass one, or "
+                "leave them out: a log-concave target supplies its own."
+            )
+        traced, envelope = _tangents(target, init)
+        plan, log_bound = "an envelope of tangents", float(envelope.log_area)
+    else:
+        point = _point_of(proposal) if init is None else init
+        traced = as_model(target, point, integers=init is None or _whole(proposal))._trace()
+        envelope, plan = _adopt(traced, proposal, squeeze)
+        plan += f", with the bound {'found by search' if log_bound is None else 'given'}"
+    size = size_of(traced.example())
+    check_room(2 * draws * size, f"{draws:,} draws", "Ask for fewer.")
+    widest = max(1, min(2**19, current().memory // (4 * size + 256)))
+    sieve = Sieve(Gauge(traced, envelope, words), log_bound, draws, limit, widest)
+    with bar, np.errstate(all="ignore"):
+        params = sieve.run(bar)
+    counts = sieve.proposals, sieve.evaluations
+    result = Rejection(params, traced.pack(params), sieve.log_bound, *counts, plan, seed)
+    return result._report(*sieve.problems)
+
+
+def _log_bound(bound: Any, log_bound: Any) -> float | None:
+    if bound is not None and log_bound is not None:
+        raise ValueError("Give bound or log_bound, not both.")
+    if bound is not None:
+        return math.log(
+            check_number("bound", bound, above=0, remedy="For its log, use log_bound=.")
+        )
+    return None if log_bound is None else check_number("log_bound", log_bound)
+
+
+def _whole(proposal: Any) -> bool:
+    parts = jax.tree.leaves(proposal, is_leaf=is_distribution)
+    return any(is_distribution(part) and part.support.discrete for part in parts)
+
+
+def _point_of(proposal: Any) -> Any:
+    parts, structure = jax.tree.flatten(proposal, is_leaf=is_distribution)
+    if not all(map(is_distribution, parts)):
+        raise ModelError(
+            f"proposal must be a distribution from ppl.dist, or a dict of them; got {proposal!r}."
+        )
+    return structure.unflatten(
+        jax.ShapeDtypeStruct(d.support.shape, d.support.dtype) for d in parts
+    )
+
+
+def _adopt(target: Target, proposal: Any, squeeze: Any) -> tuple[Given, str]:
+    like = target.example()
+    joint = Joint(proposal, target.pack(like), "The proposal")
+    if any(part.has_atoms for part in joint.parts):
+        raise ModelError(
+            f"The proposal {proposal!r} puts mass on single points of a continuous range, so it "
+            "has no density to compare with the target's. Use one that has."
+        )
+    # A bare function declares no support, so the proposal's may be just what is meant.
+    if (names := uncovered(joint, target)) and not target.layout.bare:
+        raise ModelError(
+            f"The proposal never reaches part of the support of {quoted(names)}, so no bound "
+            "holds there. Widen the proposal, or narrow the support."
+        )
+    if squeeze is not None and not callable(squeeze):
+        raise ModelError(f"squeeze must be a function of one point, got {squeeze!r}.")
+
+    def floor(params: Params) -> Array:
+        if (height := jnp.asarray(squeeze(target.pack(params)), float)).shape:
+            raise ModelError(f"squeeze must return one number, got shape {height.shape}. Sum it.")
+        return height
+
+    what = "The proposal"
+    given = Given(
+        lift(lambda key: target.unpack(joint.sample(key)), stream.example_key(), what=what),
+        lift(lambda params: joint.log_prob(target.pack(params)), like, what=what),
+        None if squeeze is None else lift(floor, like, what="squeeze"),
+    )
+    return given, "the given proposal" + ", over its support only" * bool(names)
+
+
+def _tangents(target: Any, init: Any) -> tuple[Target, Any]:
+    model = as_model(target, 0.0 if init is None else init, integers=False)
+    traced = model._trace()
+    if traced.discrete or sum(math.prod(x.shape) for x in traced.example().values()) != 1:
+        raise ModelError(
+            "With no proposal the target must be a density of one real number, but it has "
+            + "; ".join(f"{name!r}, {traced.outline(name)!r}" for name in traced.free)
+            + ". Pass a proposal, or use sample."
+        )
+    centres = [] if init is None else as_params(model, traced, init, "init").values()
+    support = traced.support(traced.free[0], {})
+    low, high = (
+        far if (end := getattr(support, side, None)) is None else np.asarray(end, float).item()
+        for side, far in (("low", -np.inf), ("high", np.inf))
+    )
+    return traced, fit_tangents(traced, low, high, *(x.item() for x in centres))
