@@ -1,0 +1,113 @@
+"""Check where runs of exact EM have ended against the likelihood itself, and return the best."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ppl.errors import ModelError
+from ppl.execution.compiling import call
+from ppl.execution.options import int_dtype
+from ppl.modeling.target import Params
+
+from ..optimize.ascent import Peak, slack
+from ..optimize.search import STEPS, Search, best_of
+from ..optimize.surface import Surface
+from ..optimize.trouble import examine
+from .beginnings import stacked
+from .climbed import Climbed, Course
+from .exact import Exact, levelled
+from .newton import falls_away
+from .sums import Marginal
+
+
+def _expect(marginal: Marginal, vector: Array) -> tuple[Array, list[Array], Params]:
+    complete = marginal.complete
+    supports: dict[str, Any] = {name: complete.target.support(name, {}) for name in complete.latent}
+    lows = {name: support.low for name, support in supports.items()}
+    return *marginal.expect(complete.constrain(vector)), lows
+
+
+def _at(marginal: Marginal, vector: np.ndarray) -> Any:
+    return call(_expect, marginal, vector, style="brief")
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def _polish(method: Exact, course: Course, top: Peak) -> tuple[Peak, float]:
+    """The last digits are Newton's. A run that ended far below a peak stays, with that gap."""
+    vector, height = course.vectors[-1], course.path[-1]
+    if not abs(top.height - height) < 1e-3 + 100 * (method.tolerance + slack(height)):
+        no = np.False_
+        return Peak(vector, height, top.factor, no, no, no), top.height - height
+    regular = top.regular and falls_away(lambda v: _at(method.marginal, v)[0], top)
+    return top._replace(regular=np.bool_(regular)), 0.0
+
+
+def finish(
+    method: Exact, courses: list[Course], plan: list[str], random: bool, before: Any = None
+) -> Climbed:
+    """`random` is whether the starts were. `before` has the course that led to each of them."""
+    marginal, complete = method.marginal, method.marginal.complete
+    surface = Surface(complete.reduced(marginal.log_density), complete.posterior)
+    if not any(np.isfinite(course.path[-1]) for course in courses):
+        raise ModelError(
+            f"The log {surface.noun} became {courses[0].path[-1]} at step "
+            f"{len(courses[0].path) - 1} of EM. Try another init, or bound the parameters."
+        )
+    pairs = zip(courses, method.tops([course.vectors[-1] for course in courses]), strict=True)
+    tops, gaps = zip(*(_polish(method, *pair) for pair in pairs), strict=True)
+    best = best_of(peaks := stacked(tops))
+    number = [top.vector.tobytes() for top in tops].index(best.vector.tobytes())
+    course, problems = courses[number], list(_falls(courses, surface.noun))
+    if gaps[number]:
+        problems.append(_short(method, course, gaps[number], surface.noun))
+    else:
+        search = Search(surface, [], int(random), np.asarray(STEPS, int_dtype()), None, method.seed)
+        problems += examine(search, peaks)[1]
+    runs = f", the best of {len(courses)} runs" * (len(courses) > 1)
+    plan = [*plan[:-1], f"{plan[-1]}, for {len(course.path) - 1:,} steps{runs}"]
+    plan += [f"  {block.describe()}" for block in marginal.blocks]
+    course = course.after(before[number]) if before else course
+    ends = Course(peaks.vector, peaks.height)
+    fit = Climbed(complete, surface.target, best, course, ends, plan, method.seed)
+    _, chances, lows = _at(marginal, best.vector)
+    for block, part in zip(marginal.blocks, chances, strict=True):
+        fit.probabilities |= block.probabilities(complete.target, part)
+    for name, table in fit.probabilities.items():
+        fit.latent[name] = lows[name] + table @ np.arange(table.shape[-1])
+    return fit._report(*problems)
+
+
+def _falls(courses: list[Course], noun: str) -> Iterator[str]:
+    for _, path in courses:
+        with np.errstate(invalid="ignore"):
+            fell = np.isfinite(path[:-1]) & (np.diff(path) < -4 * slack(path[:-1]))
+        if fell.any():
+            step = int(fell.argmax())
+            yield (
+                f"The log {noun} fell at step {step + 1}, from {path[step]:.8g} to "
+                f"{path[step + 1]:.8g}, which exact EM cannot do. Check that the E step, the M "
+                f"step and the {noun} describe one model, and that the M step maximises."
+            )
+            return
+
+
+def _short(method: Exact, course: Course, gap: float, noun: str) -> str:
+    if not 0 < gap < np.inf:
+        return (
+            f"The gradient of the log {noun} is not finite where EM stopped, so that may not be a "
+            "maximum. Look for a value on a boundary, a scale that has shrunk to zero, or NaN in "
+            "the unused branch of a jnp.where."
+        )
+    if not levelled(course.path, method.tolerance).any():
+        return (
+            f"EM had not converged after {method.steps:,} steps: the log {noun} can still rise by "
+            f"{gap:.3g}. Raise steps, or pass this fit as init to go on."
+        )
+    return (
+        f"EM stopped at a point that is not a maximum: the log {noun} can still rise by {gap:.3g}. "
+        "A start with identical components or on a boundary does this, so try another init. With "
+        "steps of your own, check them, and declare any constraint, such as weights that sum to 1, "
+        "in the target's supports."
+    )
