@@ -11,6 +11,7 @@ from ppl.errors import InferenceWarning, ModelError, check_count
 from ppl.execution.options import scoped
 from ppl.modeling.bare import as_model, as_params
 
+from ..optimize.attached import Attached
 from ..results.report import some, user_level
 from .driver import Settings, drive
 from .fit import Fit
@@ -46,7 +47,7 @@ def sample(
         kernel: The transition. If left out, one that suits the model: see `fit.plan`.
         init: Where chains start. For a model, a dict of some or all parameters; the rest start
             at random. A bare function needs it for its shape, and the chains then spread out
-            around it.
+            around it. A result of `mle`, `laplace` or the like gives each chain a start.
         starts: A start for each chain, in place of `init`. They are used exactly as given.
         warmup: Steps of tuning, which are not kept.
         draws: Draws kept from each chain, one after every `thin` steps.
@@ -149,6 +150,8 @@ def prepare(
 ) -> Job:
     """Trace the target, bind the kernel and check the starts."""
     chains = check_count("chains", chains)
+    if isinstance(init, Attached) and starts is None:
+        init, starts = None, [init._point(params) for params in init._starts(chains, 0)]
     if starts is not None:
         if init is not None:
             raise ValueError("Pass init (one start) or starts (one for each chain), not both.")
