@@ -37,10 +37,14 @@ class Attached(Result):
         """One central value of each parameter."""
         return {name: self._values[name] for name in self._parameters}
 
-    def _point(self) -> Any:
-        """Those values as `init` takes them."""
-        params = self._params()
+    def _point(self, params: Params | None = None) -> Any:
+        """Those values, or others, as `init` takes them."""
+        params = params or self._params()
         return params if self._target is None else self._target.pack(params)
+
+    def _starts(self, count: int, seed: Any) -> list[Params]:
+        """A start for each of several chains."""
+        return [self._params()] * count
 
     def _attach(self, target: Target | None) -> None:
         self._target, self._options = target, current()

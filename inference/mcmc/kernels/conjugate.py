@@ -21,6 +21,7 @@ from jax.scipy.linalg import solve_triangular
 from ppl import dist
 from ppl.modeling.target import Target
 from ppl.variates import stream
+from ppl.variates.elementary import box_muller
 from ppl.variates.gamma import log_gamma
 
 from .contract import Clock, Kernel, State, Stats, accept_or_reject, built_in, select
@@ -136,7 +137,7 @@ def _within(key: Array, draw: Array, law: Callable[[], Any], ends: Any) -> Array
 
 
 def _standard_normal(key: Array, shape: Any) -> Array:
-    return stream.normal(key, shape)
+    return box_muller(stream.uniform(key, shape, 0), stream.uniform(key, shape, 1))
 
 
 def _normal(
