@@ -23,7 +23,7 @@ def _probabilities(name: str, rows: np.ndarray, labels: Any = None) -> np.ndarra
         row = int(bad.argmax())
         what = name if labels is None else f"Row {row} of {name}"
         what += f" (from state {labels[row]!r})" if labels and labels[row] != row else ""
-        if signed[row]:
+        if not (rows[row] >= 0).all():
             raise ModelError(f"{what} has a negative or missing entry: {brief(rows[row])}.")
         remedy = "Divide it by its sum."
         if labels is not None and np.allclose(rows.sum(axis=0), 1):
@@ -194,7 +194,11 @@ class MarkovChain:
             return self._vector("init", init)
         labels, state = self.states.tolist(), np.asarray(init).item()
         if state not in labels:
-            hint = f" {suggest(state, labels)}" if self.states.dtype.kind == "U" else ""
+            hint = (
+                f" {suggest(state, list(map(str, labels)))}"
+                if self.states.dtype.kind == "U"
+                else ""
+            )
             raise ValueError(
                 f"init is {state!r}, which is not among the states {brief(self.states)}.{hint}"
             )

@@ -7,7 +7,7 @@ import numpy as np
 
 from ppl.data import as_array
 
-from ..results import Part, Result, Table, element_names, rounded
+from ..results import Part, Result, Table, element_names, formatted, rounded
 
 MOST_ROWS = 20
 
@@ -15,8 +15,11 @@ MOST_ROWS = 20
 def _summary(labels: Any, values: np.ndarray) -> Table:
     """The mean and spread over the paths, which are the rows of `values`."""
     count, rows = len(values), []
-    for label, column in zip(labels, values.T[:MOST_ROWS], strict=False):
-        sd = column.std(ddof=1) if count > 1 else np.nan
+    columns = zip(labels, values.T[:MOST_ROWS], strict=False)
+    if count == 1:
+        return Table(["", "value"], [[label, formatted(x[0], ".7g")] for label, x in columns])
+    for label, column in columns:
+        sd = column.std(ddof=1)
         se = sd / count**0.5
         rows.append([label, rounded(column.mean(), se), rounded(sd, se), rounded(se, se, 2)])
     return Table(["", "mean", "sd", "mcse"], rows)

@@ -27,8 +27,8 @@ def categorical(key: Array, weights: Any, shape: Shape = ()) -> Array:
     weights = jnp.asarray(weights, float)
     u, last = uniform(key, shape), weights.shape[-1] - 1
     if last < _FEW:
-        *sums, total = itertools.accumulate(jnp.moveaxis(weights, -1, 0))
-        return sum((part < u * total for part in sums), jnp.zeros((u * total).shape, int))
+        *parts, total = itertools.accumulate(jnp.moveaxis(weights, -1, 0))
+        return sum((part < u * total for part in parts), jnp.zeros((u * total).shape, int))
     sums = jnp.cumsum(weights, axis=-1)
     if sums.dtype != np.float64:  # summed as a tree, they can rise by rounding at a weight of 0
         sums = lax.cummax(jnp.where(weights > 0, sums, 0.0), sums.ndim - 1)

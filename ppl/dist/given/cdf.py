@@ -91,8 +91,8 @@ class FromCdf(FromFormula):
                 "numbers pass support=ppl.integer(low, high); otherwise use FromTable or Mixture."
             )
         if self.inverse is not None:
-            back = self.formula.at(found := self.inverse.at(levels))
-            before = self.formula.at(found - 1) * (found > x[0]) if self._discrete else back
+            back = self.formula.at(roots := self.inverse.at(levels))
+            before = self.formula.at(roots - 1) * (roots > x[0]) if self._discrete else back
             if (wrong := ~((back > levels - 1e-6) & (before < levels + 1e-6))).any():
                 raise ModelError(
                     f"{self._name}: quantile must undo cdf, but cdf(quantile(q)) is "

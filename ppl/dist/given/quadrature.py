@@ -103,7 +103,8 @@ def _check(fit: _Fit, what: str) -> None:
             f"{fit.where(np.argmax(fit.masses * far))}. Check that it returns the log of the "
             "density, or pass a narrower support."
         )
-    start, stop = edges[np.flatnonzero(fit.tails > 1e-12)[[0, -1]] + [0, 1]]
+    bulk = np.flatnonzero(fit.tails > 1e-12)
+    start, stop = edges[bulk[0]], edges[bulk[-1] + 1]
     near = fit.broken.any(1) * np.diff(np.clip(edges, 2 * start - stop, 2 * stop - start))
     if near.sum() > 1e-9 * (stop - start):
         raise ModelError(

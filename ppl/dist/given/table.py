@@ -21,6 +21,8 @@ class FromTable(Categorical):
     It is discrete if the values are whole numbers. Otherwise it `has_atoms`.
     """
 
+    values: Any
+
     def __init__(self, values: Any, p: Any = None, *, logits: Any = None) -> None:
         given = one_of(self, p=(p, SIMPLEX), logits=(logits, LOGITS))
         self._take(values=(values, VECTOR), **given)
