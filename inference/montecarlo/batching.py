@@ -80,8 +80,9 @@ def _run(closed: Any, inputs: list[_Value], length: int) -> list[_Value]:
     values |= {v: _Value(x, False) for v, x in zip(jaxpr.constvars, closed.consts, strict=True)}
 
     def read(atom: Any) -> _Value:
+        aval: Any = atom.aval
         if isinstance(atom, Literal):
-            return _Value(np.asarray(atom.val, atom.aval.dtype), False)
+            return _Value(np.asarray(atom.val, aval.dtype), False)
         return values[atom]
 
     for equation in jaxpr.eqns:
@@ -112,5 +113,5 @@ def _apply(equation: Any, operands: list[_Value], length: int) -> list[Array]:
         ones = jnp.ones([first.shape[axis] for axis in summed])
         return [jnp.tensordot(ones, first, (list(range(len(summed))), summed))]
     axes = [-1 if x.varies else None for x in operands]
-    each = jax.vmap(lambda *arrays: bind(primitive, params, list(arrays)), axes, -1)
+    each: Any = jax.vmap(lambda *arrays: bind(primitive, params, list(arrays)), axes, -1)
     return each(*(x.array for x in operands))

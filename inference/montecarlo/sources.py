@@ -83,7 +83,8 @@ class Defended:
 
     def draw(self, target: Target, key: Array, i: Array) -> Draw:
         z, parts = _standard_t(key, i, len(self.bulk.centre)), (self.bulk, self.focus)
-        vector = jnp.where(i % CYCLE == 0, *(t.centre + t.factor @ z for t in parts))
+        wide, narrow = (t.centre + t.factor @ z for t in parts)
+        vector = jnp.where(i % CYCLE == 0, wide, narrow)
         log_q = (
             self.log_shares[k] + t.log_density(self.inverses[k] @ (vector - t.centre))
             for k, t in enumerate(parts)

@@ -63,7 +63,7 @@ class Importance(Result):
         self.probability: Estimate | None = None
         self.log_weights, broken = np.asarray(log_weights, float), 0
         if not self.log_weights.max() < np.inf:
-            broken = np.count_nonzero(~(log_weights < np.inf))
+            broken = int(np.count_nonzero(~(log_weights < np.inf)))
             self.log_weights = np.where(log_weights < np.inf, self.log_weights, -np.inf)
         if self.log_weights.max() == -np.inf:
             found = "NaN" if broken == len(log_weights) else "zero"

@@ -8,7 +8,7 @@ from scipy import stats
 
 import ppl
 from ppl import dist
-from ppl.inference import importance, laplace
+from ppl.inference import importance, laplace, load
 
 REPEATS = int(os.environ.get("REPEATS", 150))  # of each check of coverage
 COV = np.array([[1, 0.7], [0.7, 1]])
@@ -31,7 +31,7 @@ def run(mean=(0, 0), sd=1.0, seed=0, **settings):
     return importance(normal, Approximation(mean, sd), init=np.zeros(2), seed=seed, **settings)
 
 
-def test_a_rare_event_to_one_percent():
+def test_a_rare_event_to_one_percent(tmp_path):
     result = run(event=lambda x: x.min() - 4, draws=80_000)
     assert int(result.plan.split()[-4]) * 2000 + 80_000 <= 100_000
     assert_estimate(result.probability, 2.43902e-6)
@@ -41,8 +41,8 @@ def test_a_rare_event_to_one_percent():
     assert_estimate(result.log_evidence, LOG_MASS)
     assert_estimate(result.expect(lambda x: x), 0)
 
-    new = object.__new__(type(result))
-    new._restore(result._state(), None)
+    result.save(tmp_path / "event.npz")
+    new = load(tmp_path / "event.npz")
     assert str(new) == str(result)
     assert new.expect(lambda x: x).se == pytest.approx(result.expect(lambda x: x).se)
     assert np.array_equal(new.resample(5), result.resample(5))

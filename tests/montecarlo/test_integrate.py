@@ -10,7 +10,7 @@ from scipy.stats import qmc
 
 import ppl
 from ppl import dist
-from ppl.inference import integrate
+from ppl.inference import integrate, load
 from ppl.inference.montecarlo import designs, integration
 
 DAMPED, U = 0.5247971, (lambda u: u, 0.5)
@@ -36,15 +36,15 @@ def test_an_integral_and_its_error():
     assert not events
 
 
-def test_a_control_variate_saves_what_theory_says():
+def test_a_control_variate_saves_what_theory_says(tmp_path):
     result = integrate(jnp.exp, dist.Uniform(), controls=U, seed=0)
     assert_estimate(result, np.e - 1)
     assert result.savings["controls"] == pytest.approx(0.98372, abs=3e-4)
     assert "98.4%" in str(result)
     with pytest.warns(ppl.InferenceWarning, match="Control 0 is said to come to 0.51"):
         integrate(jnp.exp, dist.Uniform(), controls=(lambda u: u, 0.51), seed=0)
-    new = object.__new__(type(result))
-    new._restore(result._state(), None)
+    result.save(tmp_path / "integral.npz")
+    new = load(tmp_path / "integral.npz")
     assert (str(new), new.interval()) == (str(result), result.interval())
 
 
