@@ -32,6 +32,7 @@ print(f"P(the last year of the old rate was 1891) = {np.mean(fit['switch'] == 18
 
 rates = np.where(year <= fit["switch"][..., None], before, after).reshape(-1, len(year))
 figure, axes = plt.subplot_mosaic("aa;bc", figsize=(8, 5), layout="constrained")
+figure.get_layout_engine().set(h_pad=0.1, w_pad=0.1)
 ax = axes["a"]
 ax.plot(year, disasters, "k.", label="observed")
 ax.plot(year, rates.mean(axis=0), label="posterior mean rate")

@@ -1,4 +1,4 @@
-"""Pictures of draws and results. Matplotlib is loaded by the first one, and nothing is compiled.
+"""Pictures of draws and results. Matplotlib is loaded by the first one.
 
 Each function returns a new figure. Given `ax`, it draws there instead and returns `ax`.
 """

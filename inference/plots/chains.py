@@ -64,7 +64,7 @@ def name_chains(canvas: Canvas, ax: Any, count: int) -> None:
 
 
 def _trace(canvas: Canvas, ax: Any, x: Array, found: Source) -> None:
-    steps = {"drawstyle": "steps-mid"} if is_whole(x) else {}
+    steps: dict[str, Any] = {"drawstyle": "steps-mid"} if is_whole(x) else {}
     _lines(canvas, ax, x, linewidth=0.5, alpha=0.7, **steps)
     if steps:
         whole_ticks(ax.yaxis)

@@ -22,7 +22,7 @@ from .marks import (
     view,
     whole_edges,
 )
-from .sources import expect_result
+from .sources import expect_result, is_a
 
 MOST_CURVES, MOST_POINTS = 50, 2000
 
@@ -90,6 +90,7 @@ def _frequencies(canvas: Canvas, sets: Array, data: Points, edges: Array) -> Non
     bars = canvas.ax.bar(at, high - low, width, low, color="C0", alpha=0.35)
     canvas.key("90% of simulations", bars)
     canvas.ax.hlines(middle, at - width / 2, at + width / 2, "C0")
+    canvas.ax.use_sticky_edges = False
     whole_ticks(canvas.ax.xaxis)
     canvas.label("value", "share of the data")
 
@@ -156,10 +157,10 @@ def qq(sample: Any, reference: Any = None, *, level: float = 0.95, ax: Any = Non
 def weights(result: Any, *, ax: Any = None) -> Any:
     """The share of all the weight that the heaviest draws hold. Equal weights give the dashes.
 
-    `result` has `log_weights`, as that of `importance` does, or is an array of them.
+    `result` comes from `importance` or `abc`, or is an array of log-weights.
     """
-    if hasattr(result, "problems"):
-        expect_result(result, "log_weights", "importance or another method that weights draws")
+    if is_a(result, "Result"):
+        expect_result(result, "importance or abc", "Importance", "Approximate")
     logs = as_reals("log_weights", getattr(result, "log_weights", result)).ravel()
     if not (logs.size and np.isfinite(logs.max())):
         raise DataError("log_weights must have a finite value, and none that is NaN or +inf.")

@@ -112,7 +112,7 @@ def _surface(points: Points, ends: Array) -> tuple[Any, Array, Points]:
     reach = np.array([view(sheared.column(i)) for i in (0, 1)]) + np.outer(widths, [-3, 3])
     reach = np.clip(reach, *bounds.T[..., None])
     widths = np.maximum(widths, np.diff(reach)[:, 0] / MESH)
-    u, v = (np.linspace(*pair, MESH + 1) for pair in reach)
+    u, v = (np.linspace(low, high, MESH + 1) for low, high in reach)
     heights = KernelDensity(sheared, widths, "gaussian", bounds)._on([u, v])
     cells = tuple(np.searchsorted(a, b).clip(max=MESH) for a, b in ((u, x), (v, rest)))
     plane = np.broadcast_arrays(u[:, None], v + slope * (u[:, None] - ends[0].mean()))

@@ -1,6 +1,7 @@
 """One quantity at a time: its density, or its interval. Weighted draws and replicates work too."""
 
 from collections.abc import Mapping
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ from ppl.errors import check_level
 
 from ..diagnostics.blocks import Array
 from ..results import Result
-from .canvas import Canvas, title
+from .canvas import Canvas, remark, title
 from .chains import MOST_NAMED, name_chains
 from .marks import distribution, finite, intervals, is_whole, rows, rows_size
 from .resampled import limits
-from .sources import choose, named, select
+from .sources import choose, is_a, named, select
 
 MOST_ROWS = 40
 
@@ -33,8 +34,8 @@ def density(source: Any, names: Any = None, *, ax: Any = None) -> Any:
 def forest(source: Any, names: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
     """A row for each quantity: its median, middle half and equal-tailed interval at `level`.
 
-    A bootstrap gives its estimate and confidence interval instead. A dict of results sets their
-    rows side by side.
+    A bootstrap, a maximum or an integral gives its estimate and confidence interval instead. A
+    dict of results sets their rows side by side.
     """
     level = check_level(level)
     several = isinstance(source, Mapping) and any(isinstance(x, Result) for x in source.values())
@@ -54,17 +55,30 @@ def forest(source: Any, names: Any = None, *, level: float = 0.95, ax: Any = Non
         mark = intervals(canvas.ax, y, centre, low, high, f"C{i}")
         if len(found) > 1:
             canvas.key(str(key), mark)
+        if lost := int(np.isnan(low + high).sum()):
+            remark(canvas.ax, f"no interval for {lost} of {len(low)}")
     rows(canvas.ax, labels)
     canvas.label(what)
     return canvas.finish(max(note for _, note in found.values()))
 
 
+def _confidence(result: Any, level: float) -> list[dict[str, Array]]:
+    """The estimates, and the two ends of their confidence intervals."""
+    if is_a(result, "Bootstrap"):
+        return [named(result.estimate, "statistic"), *limits(result, level, None)[0]]
+    if is_a(result, "Integral"):
+        return [{"f": x} for x in (result.value, *result.interval(level))]
+    z = NormalDist().inv_cdf((1 + level) / 2)
+    ends = ({name: result[name] + k * result.se[name] for name in result} for k in (-z, z))
+    return [{name: result[name] for name in result}, *ends]
+
+
 def _figures(source: Any, names: Any, level: float) -> tuple[dict[str, Array], str]:
     """For each label: the low end, the quartiles with the centre between them, the high end."""
-    if isinstance(source, Result) and hasattr(source, "replicates") and hasattr(source, "interval"):
-        estimates = named(source.estimate, "statistic")  # type: ignore[attr-defined]
-        chosen, (ends, _) = choose(estimates, names, MOST_ROWS, 0), limits(source, level, None)
-        low, high, centre = map(chosen.of, (*ends, estimates))
+    if is_a(source, "Bootstrap", "Optimum", "Integral"):
+        estimates, *ends = _confidence(source, level)
+        chosen = choose(estimates, names, MOST_ROWS, 0)
+        centre, low, high = map(chosen.of, (estimates, *ends))
         return {k: [low[k], np.nan, centre[k], np.nan, high[k]] for k in centre}, chosen.note
     columns, found, note = select(source, names, MOST_ROWS)
     levels, figures = [(1 - level) / 2, 0.25, 0.5, 0.75, (1 + level) / 2], {}

@@ -101,7 +101,8 @@ def _edges(points: Points, low: float, high: float) -> Array:
     ):
         width = gap * max(1, round(width / gap))
         low = x[0] + gap * (np.floor((low - x[0]) / gap + 1e-6) - 0.5)
-    return low + width * np.arange((high - low) // width + 2)
+        return low + width * np.arange((high - low) // width + 2)
+    return np.linspace(low, high, round((high - low) / width) + 1)
 
 
 def distribution(

@@ -35,8 +35,7 @@ def bootstrap(
     ax: Any = None,
 ) -> Any:
     """The replicates, with the estimate and its interval: BCa, where the scheme allows that."""
-    for attribute in ("replicates", "interval"):
-        expect_result(result, attribute, "bootstrap")
+    expect_result(result, "bootstrap", "Bootstrap")
     level, estimates = check_level(level), named(result.estimate, "statistic")
     chosen, (ends, method) = choose(estimates, names, MOST_PANELS, 0), limits(result, level, method)
     low, high, centre, values = map(
@@ -56,7 +55,7 @@ def bootstrap(
 
 def null(result: Any, names: Any = None, *, ax: Any = None) -> Any:
     """A test's statistic under the null, and its value for the data."""
-    expect_result(result, "null", "a test, such as permutation_test")
+    expect_result(result, "permutation_test, monte_carlo_test or bootstrap_test", "Test")
     trees = [named(x, "statistic") for x in (result.statistic, result.pvalue, result.null)]
     chosen = choose(trees[0], names, MOST_PANELS, 0)
     observed, pvalue, values = map(chosen.of, trees)
@@ -76,7 +75,7 @@ def power(result: Any, setting: str | None = None, *, labels: Any = None, ax: An
         setting: The one along the axis: by default that with most values. The rest make curves.
         labels: Names for the tests, where the procedure returns an array of p-values.
     """
-    expect_result(result, "settings", "study")
+    expect_result(result, "study", "Study")
     if result.rejection is None:
         raise ValueError(
             "The study has no p-values. Have its procedure return a test, or a dict with 'pvalue'."

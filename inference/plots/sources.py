@@ -14,6 +14,7 @@ from ..diagnostics.blocks import Array, as_named_draws
 from ..results import Result
 
 MOST_PANELS = 12
+WEIGHTED = ("Importance", "Population")
 
 
 class Source(NamedTuple):
@@ -32,8 +33,9 @@ class Chosen(NamedTuple):
 
     def of(self, arrays: Mapping[str, Any]) -> dict[str, Array]:
         """The elements, from arrays whose last axes are the quantities' own."""
+        plain: dict[str, Any] = {name: np.asarray(x) for name, x in arrays.items()}
         return {
-            label: np.asarray(np.asarray(arrays[name])[(..., *index)], float)
+            label: np.asarray(plain[name][(..., *index)], float)
             for label, (name, index) in self.places.items()
         }
 
@@ -46,26 +48,40 @@ def named(tree: Any, name: str) -> dict[str, Array]:
     return {jax.tree_util.keystr(p, simple=True, separator=".") or name: x for p, x in paths}
 
 
+def is_a(result: Any, *classes: str) -> bool:
+    """By the names of result classes, so that no family is imported for its picture."""
+    return isinstance(result, Result) and any(c.__name__ in classes for c in type(result).__mro__)
+
+
+def expect_result(result: Any, maker: str, *classes: str) -> None:
+    if not is_a(result, *classes):
+        raise TypeError(f"result must come from {maker}, got a {type(result).__name__}.")
+
+
 def as_source(source: Any, *, chains: bool = False) -> Source:
-    """`chains` asks for draws in sequence, which weighted ones are not."""
-    if not isinstance(source, Result):
-        arrays = source if isinstance(source, Mapping) else {"x": source}
-        return Source({str(name): x for name, x in as_named_draws(arrays, "source").items()})
-    result: Any = source
-    if hasattr(result, "stats"):
-        diverging = np.ravel(result.stats.get("diverging", False)) > 0
-        arrays = {name: result[name] for name in result}
-        return Source(arrays, None, diverging if diverging.any() else None)
-    field = next((name for name in ("draws", "replicates") if hasattr(result, name)), None)
-    if chains or field is None or type(result).__name__ == "Jackknife":
+    """`chains` asks for draws in sequence, which only a fit has among results."""
+    if is_a(source, "Fit"):
+        diverging = np.ravel(source.stats.get("diverging", False)) > 0
+        return Source(dict(source), None, diverging if diverging.any() else None)
+    if isinstance(source, Result) and (
+        chains or not is_a(source, *WEIGHTED, "Rejection", "Approximation", "Bootstrap")
+    ):
         raise TypeError(
             f"This plot needs {'chains' if chains else 'draws'}, which a result of type "
-            f"{type(result).__name__} does not have. Call its plot(), or pass a fit or a dict of "
+            f"{type(source).__name__} does not have. Call its plot(), or pass a fit or a dict of "
             "arrays of shape (chains, draws, ...)."
         )
-    found = named(getattr(result, field), "x" if field == "draws" else "statistic")
-    logs = getattr(result, "log_weights", None)
-    weights = None if logs is None else np.exp(logs - logs.max())
+    if is_a(source, "Bootstrap"):
+        found = named(source.replicates, "statistic")
+    elif is_a(source, "Approximation"):
+        found = {name: source[name] for name in source}
+    elif is_a(source, *WEIGHTED, "Rejection"):
+        found = source._params
+    else:
+        arrays = source if isinstance(source, Mapping) else {"x": source}
+        return Source({str(name): x for name, x in as_named_draws(arrays, "source").items()})
+    logs = source.log_weights if is_a(source, *WEIGHTED) else np.zeros(1)
+    weights = None if logs.min() == logs.max() else np.exp(logs - logs.max())
     return Source({name: x[None] for name, x in found.items()}, weights)
 
 
@@ -130,6 +146,7 @@ def select(
     return columns, found, chosen.note
 
 
-def expect_result(result: Any, attribute: str, maker: str) -> None:
-    if not (isinstance(result, Result) and hasattr(result, attribute)):
-        raise TypeError(f"result must come from {maker}, got a {type(result).__name__}.")
+def elements(tree: Any, name: str, most: int = MOST_PANELS) -> tuple[dict[str, Array], str]:
+    """The first few elements of arrays that have one leading axis, and a note of the rest."""
+    chosen = choose(arrays := named(tree, name), None, most, 1)
+    return chosen.of(arrays), chosen.note.partition(" Choose")[0]

@@ -1,39 +1,15 @@
-"""First pictures of weighted draws, checks, comparisons and density estimates."""
+"""First pictures of resampling, checks, comparisons and density estimates."""
 
 from typing import Any
 
 import numpy as np
 
-from ..diagnostics.blocks import Array
 from ..smoothing.points import Points
 from .canvas import ALARM, QUIET, Canvas, ink, remark, title, whole_ticks
 from .chains import rank_rows
-from .checks import draw_weights
 from .marks import distribution, intervals, rows, rows_size, spaced, view
 from .resampled import along, curves
-from .sources import MOST_PANELS, choose, named, select
-
-
-def elements(tree: Any, name: str, most: int = MOST_PANELS) -> tuple[dict[str, Array], str]:
-    """The first few elements of arrays that have one leading axis, and a note of the rest."""
-    chosen = choose(arrays := named(tree, name), None, most, 1)
-    return chosen.of(arrays), chosen.note.partition(" Choose")[0]
-
-
-def with_densities(result: Any, extra: int) -> tuple[Canvas, str]:
-    """A figure whose first `extra` panels are empty, and whose others are the draws' densities."""
-    columns, found, note = select(result, None, 9 - extra)
-    canvas = Canvas(None, extra + len(columns))
-    for ax, (label, x) in zip(canvas.axes[extra:], columns.items(), strict=True):
-        distribution(ax, x, found.weights, smooth=True)
-        title(ax, label)
-    return canvas, note.replace("Choose others with names=", "plots.density shows others")
-
-
-def weighted(result: Any) -> Any:
-    canvas, note = with_densities(result, 1)
-    draw_weights(canvas, canvas.ax, result.log_weights, result.pareto_k)
-    return canvas.finish(note)
+from .sources import MOST_PANELS, choose, elements
 
 
 def _by_row(tree: Any, name: str, x: str, y: str) -> Any:
@@ -96,6 +72,21 @@ def comparison(result: Any) -> Any:
     intervals(canvas.ax, np.arange(len(gap)), gap, gap - 2 * se, gap + 2 * se)
     rows(canvas.ax, list(result.difference))
     canvas.label("elpd less the best model's, with two standard errors")
+    return canvas.finish()
+
+
+def ratio_test(result: Any) -> Any:
+    from scipy.stats import chi2
+
+    canvas, law, observed = Canvas(), chi2(result.df), float(result.statistic)
+    x = np.linspace(law.ppf(1e-3), law.isf(1e-3), 400)
+    heights = law.pdf(x)
+    canvas.key(f"chi-squared({result.df})", canvas.ax.plot(x, heights, color="C0")[0])
+    canvas.ax.fill_between(x, heights, where=x >= observed, color="C0", alpha=0.4, linewidth=0)
+    canvas.key("observed", canvas.ax.axvline(observed, color=ALARM))
+    canvas.ax.set_ylim(0, min(1.05 * heights.max(), 1))
+    title(canvas.ax, f"p = {result.pvalue:.2g}")
+    canvas.label("twice the gain in log-likelihood", "density under the null")
     return canvas.finish()
 
 
@@ -165,7 +156,7 @@ def kernel_density(result: Any) -> Any:
     ends = np.array([view(points.column(axis)) for axis in range(len(widths))])
     ends = np.clip(ends + np.outer(widths, [-3, 3]), *result._bounds.T[..., None])
     counts = np.clip(2 * np.diff(ends)[:, 0] / widths, 256, 2**16 if len(ends) == 1 else 1024)
-    axes = [np.linspace(*pair, int(count)) for pair, count in zip(ends, counts, strict=True)]
+    axes = [np.linspace(a, b, int(count)) for (a, b), count in zip(ends, counts, strict=True)]
     canvas, heights = Canvas(), result._on(axes)
     if len(axes) == 1:
         canvas.ax.plot(*axes, heights, color="C0")

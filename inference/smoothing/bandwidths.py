@@ -99,7 +99,7 @@ def _cross_validated(column: Points, start: float, problems: list[str]) -> float
     def error(scale: float) -> float:
         square = _pair_sum(column, scale * start * 2**0.5, 0) / 2**0.5
         left_out = (_pair_sum(column, scale * start, 0) - own * normal(0.0)) / (1 - own)
-        return (square - 2 * left_out) / scale
+        return float(square - 2 * left_out) / scale
 
     scales, errors = 4 * 0.85 ** np.arange(45), list[float]()
     for i, scale in enumerate(scales):

@@ -98,7 +98,7 @@ class KernelDensity(Result):
                 "but it can step over whole peaks, so do not draw or integrate it. Pass more "
                 "points, or limits that leave out far outliers."
             )
-        axes = [np.linspace(*pair, count) for pair, count in zip(ends, counts, strict=True)]
+        axes = [np.linspace(a, b, count) for (a, b), count in zip(ends, counts, strict=True)]
         return *axes, self._on(axes)
 
     def _on(self, axes: list[Array]) -> Array:

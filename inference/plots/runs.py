@@ -1,0 +1,138 @@
+"""First pictures that show how a run went, beside what it found."""
+
+from typing import Any
+
+import numpy as np
+
+from ..diagnostics.blocks import Array
+from .canvas import QUIET, Canvas, ink, literal, title, whole_ticks
+from .checks import draw_weights
+from .marks import distribution, is_whole, path, spaced
+from .sources import elements, select
+
+MOST_PATHS = 10
+
+
+def _with_densities(result: Any) -> tuple[Canvas, str]:
+    """A figure whose first panel is empty, and whose others are the draws' densities."""
+    columns, found, note = select(result, None, 8)
+    canvas = Canvas(None, 1 + len(columns))
+    for ax, (label, x) in zip(canvas.axes[1:], columns.items(), strict=True):
+        distribution(ax, x, found.weights, smooth=True)
+        title(ax, label)
+    return canvas, note.replace("Choose others with names=", "plots.density shows others")
+
+
+def _show_the_top(ax: Any, heights: Array) -> None:
+    """A climb's first steps lie so low that they would flatten the rest."""
+    later = heights[..., heights.shape[-1] // 10 :]
+    if (later := later[np.isfinite(later)]).size:
+        low, high = np.quantile(later, 0.02), later.max()
+        if ax.get_ylim()[0] < low - 3 * (high - low) < high:
+            ax.set_ylim(low - (high - low), high + (high - low) / 10)
+
+
+def weighted(result: Any) -> Any:
+    canvas, note = _with_densities(result)
+    draw_weights(canvas, canvas.ax, result.log_weights, result.pareto_k)
+    return canvas.finish(note)
+
+
+def tempering(result: Any) -> Any:
+    (canvas, note), heat = _with_densities(result), result.stats["temperature"]
+    canvas.ax.semilogy(np.arange(1, len(heat) + 1), heat, "o-", color="C0", markersize=3)
+    canvas.ax.set(xlabel="stage", ylabel="temperature")
+    whole_ticks(canvas.ax.xaxis)
+    title(canvas.ax, f"ESS {result.ess:,.0f} of {len(result.log_weights):,}")
+    return canvas.finish(note)
+
+
+def abc(result: Any) -> Any:
+    canvas, note = _with_densities(result)
+    distribution(canvas.ax, result.distances[None], smooth=False)
+    canvas.ax.set_xlabel("distance from the data")
+    title(canvas.ax, f"{len(result.distances):,} of {result.simulations:,} kept")
+    return canvas.finish(note)
+
+
+def variational(result: Any) -> Any:
+    canvas, note = _with_densities(result)
+    if len(result.path):
+        path(canvas.ax, result.path, 1, color="C0", linewidth=0.6)
+        _show_the_top(canvas.ax, result.path)
+    canvas.ax.set(xlabel="step", ylabel="ELBO")
+    title(canvas.ax, f"Pareto k {result.pareto_k:.2f}" + ", not converged" * (not result.converged))
+    return canvas.finish(note)
+
+
+def climb(result: Any) -> Any:
+    """What EM maximises, where that is known, and each parameter, step by step."""
+    columns, note = elements(result.trace, "x", 8)
+    panels = list(columns.items())
+    if np.isfinite(result.path).any():
+        panels.insert(0, ("log-density" if result._posterior else "log-likelihood", result.path))
+    canvas = Canvas(None, len(panels))
+    for ax, (label, values) in zip(canvas.axes, panels, strict=True):
+        path(ax, values, color="C0", marker="." if len(values) < 40 else "", linewidth=1.1)
+        whole_ticks(ax.xaxis)
+        title(ax, label)
+    canvas.label("step")
+    return canvas.finish(note)
+
+
+def annealing(result: Any) -> Any:
+    canvas, best = Canvas(None, 3), int(result.heights.argmax())
+    runs, cooling, ends = canvas.axes
+    along = np.linspace(0, 100, len(result.temperatures))
+    for i in spaced(len(result.path), 30):
+        runs.plot(along, result.path[i], color=QUIET, alpha=0.35, linewidth=0.5)
+    canvas.key("best run", runs.plot(along, result.path[best], color="C0", linewidth=1)[0])
+    _show_the_top(runs, result.path)
+    runs.set(xlabel="% of the steps", ylabel="log-density")
+    cooling.semilogy(along, result.temperatures, color=ink())
+    cooling.set(xlabel="% of the steps", ylabel="temperature")
+    gaps = -np.sort(result.heights[best] - result.heights)
+    ends.plot(np.arange(1, len(gaps) + 1), gaps, ".", color="C0")
+    ends.update_datalim([(1, -0.01)])  # or runs that agree would have their rounding magnified
+    ends.set(xlabel="runs, best first", ylabel="height less the best")
+    whole_ticks(ends.xaxis)
+    return canvas.finish()
+
+
+def _few(count: int) -> str:
+    return f"Showing {MOST_PATHS} of {count:,} paths." * (count > MOST_PATHS)
+
+
+def events(result: Any) -> Any:
+    canvas = Canvas()
+    for i in range(min(len(result), MOST_PATHS)):
+        times = np.r_[0, result[i]]
+        counts = spaced(len(times), 4000)
+        x, y = np.r_[times[counts], result.end], np.r_[counts, counts[-1]]
+        canvas.ax.step(x, y, where="post", color=f"C{i}", linewidth=1)
+    whole_ticks(canvas.ax.yaxis)
+    canvas.label("time", "events so far")
+    return canvas.finish(_few(len(result)))
+
+
+def paths(result: Any) -> Any:
+    values, states = result.values[:MOST_PATHS], result.states
+    if states is not None:  # which may be text, in any order
+        order = np.argsort(states)
+        values = order[np.searchsorted(np.asarray(states)[order], values)]
+    flat = values.reshape(-1, *values.shape[2:])
+    columns, note = elements(flat, "position" if states is None else "state")
+    canvas = Canvas(None, len(columns))
+    for ax, (label, x) in zip(canvas.axes, columns.items(), strict=True):
+        style = "steps-post" if is_whole(x) else "default"
+        for i, one in enumerate(x.reshape(len(values), -1)):
+            # Chains in the same state are drawn a little apart, or the last would hide the rest.
+            apart = 0 if states is None else 0.3 * ((i + 0.5) / len(values) - 0.5)
+            path(ax, one + apart, color=f"C{i}", linewidth=0.8, drawstyle=style)
+        ax.set_ylabel(label)
+        whole_ticks(ax.xaxis)
+        if states is not None:
+            ticks = spaced(len(states), 12)
+            ax.set_yticks(ticks, [literal(states[i]) for i in ticks])
+    canvas.label("step")
+    return canvas.finish(f"{_few(len(result))} {note}".strip())
