@@ -116,9 +116,8 @@ def _start(loop: Augmenting, vector: Array, given: Params, words: Array, number:
     start_key, run_key = stream.split(stream.child(stream.as_key(words), -1 - number))
     complete, given = loop.complete, given | loop.complete.constrain(vector)
     if loop.marginal is not None:  # random latents might be impossible
-        for block, chances in zip(
-            loop.marginal.blocks, loop.marginal.expect(given)[1], strict=True
-        ):
+        tables = loop.marginal.expect(given)[1]
+        for block, chances in zip(loop.marginal.blocks, tables, strict=True):
             given = block.values(complete.target, chances.argmax(axis=0)) | given
     params, held, works = start_latents(complete, loop.for_latents, given, start_key)
     density = Replicated.of(complete, jax.tree.map(lambda x: x[None], held.values), 1.0)
