@@ -69,7 +69,7 @@ def climb(result: Any) -> Any:
     """What EM maximises, where that is known, and each parameter, step by step."""
     columns, note = elements(result.trace, "x", 8)
     panels = list(columns.items())
-    if np.isfinite(result.path).any():
+    if result.path is not None and np.isfinite(result.path).any():
         panels.insert(0, ("log-density" if result._posterior else "log-likelihood", result.path))
     canvas = Canvas(None, len(panels))
     for ax, (label, values) in zip(canvas.axes, panels, strict=True):

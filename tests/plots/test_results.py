@@ -217,3 +217,10 @@ def test_results_that_went_wrong_still_have_pictures():
         assert "4,000 of 4,000 not finite" in remarks(inference.laplace(flat, seed=0))
         missed = inference.importance(dist.Normal(50, 0.01), dist.Normal(0, 2), seed=0)
         assert "always" in remarks(missed)[0]
+
+
+def test_em_from_steps_alone_has_no_likelihood_to_show():
+    fit = inference.em(e_step=lambda p: 84 + 100 * (1 - p), m_step=lambda n: 84 / n, init=0.3)
+    (ax,) = fit.plot().axes
+    assert ax.lines[0].get_ydata()[[0, -1]] == pytest.approx([0.3, 0.84], abs=1e-5)
+    assert plots.forest(fit).axes[0].texts[0].get_text() == "no interval for 1 of 1"
