@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import optax
 import pytest
 import statsmodels.api as sm
 from common import compilations, quietly
@@ -53,7 +54,11 @@ def test_the_orings_bootstrap_loses_exactly_the_separated_resamples():
 
 def test_starts_and_normal_intervals_under_vmap():
     def interval(shift):
-        fit = mle(lambda x: -(((x - shift) ** 2 - 4) ** 2) + x, starts=[-3.0, 3.0])
+        fit = mle(
+            lambda x: -(((x - shift) ** 2 - 4) ** 2) + x,
+            starts=[-3.0, 3.0],
+            optimizer=optax.sgd(0.01),
+        )
         return fit["x"], fit.interval("x", method="normal")[1]
 
     with jax.enable_x64(True):
@@ -61,3 +66,17 @@ def test_starts_and_normal_intervals_under_vmap():
     root = np.roots([-4, 0, 16, 1]).max()
     np.testing.assert_allclose(best, [root, root + 0.5])
     np.testing.assert_allclose(high - best, 1.959964 / (12 * root**2 - 16) ** 0.5, rtol=1e-6)
+
+
+def test_a_bootstrap_of_rows_matches_that_of_the_closed_form():
+    @ppl.density(rate=ppl.positive())
+    def lifetimes(rate, y):
+        return dist.Exponential(rate).log_prob(y).sum()
+
+    hours = models.dataset("aircondit").hours
+    fitted, exact = (
+        bootstrap(hours, statistic, resamples=2000, seed=0)
+        for statistic in (lambda y: mle(lifetimes(y))["rate"], lambda y: 1 / y.mean())
+    )
+    np.testing.assert_allclose(fitted.replicates, exact.replicates, rtol=1e-7)
+    np.testing.assert_allclose(fitted.interval(), exact.interval(), rtol=1e-3)
