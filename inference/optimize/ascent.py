@@ -102,7 +102,7 @@ def _lbfgs(
     search = optax.scale_by_backtracking_linesearch(
         60, slope_rtol=0.1, decrease_factor=0.4, increase_factor=FAR, store_grad=True
     )
-    memory = min(10, len(centre))
+    memory = min(10, len(centre) + 2)
     solver = optax.lbfgs(memory_size=memory, scale_init_precond=factor is None, linesearch=search)
     # Newton's last steps gain less than rounding can hide, and have to be taken on trust.
     margin = 0.0 if factor is None else slack(height)
@@ -131,7 +131,7 @@ def _round(surface: Height, at: _Round) -> _Round:
         factor, signs, most = None, jnp.zeros_like(slope), at.left
     else:
         height, factor, slope, signs = _survey(surface, at)
-        most = jnp.minimum(at.left, max(2, len(slope)))  # about what the curvature cost
+        most = jnp.minimum(at.left, max(5, len(slope)))  # about what the curvature cost
     concave, distance = jnp.all(signs > 0), jnp.linalg.norm(slope)
     settled = (at.calm >= 2) | (concave & ~at.fresh & (distance < _tight()))
     done = settled | (at.left <= 0) | ~(jnp.abs(at.vector).max() < FAR)
