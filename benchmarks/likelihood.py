@@ -15,7 +15,7 @@ Job = Callable[[int], Any]
 
 
 def our_bootstrap() -> Job:
-    import optax  # noqa: F401  (the library would import it during the first call)
+    """Here and for the peer, the refits are timed and the fit to the data is not."""
     from jax.scipy.special import ndtr
 
     import ppl
@@ -27,13 +27,16 @@ def our_bootstrap() -> Job:
     @ppl.model
     def probit(m: Any, y: Any) -> None:
         a, b = m.param("a", ppl.real()), m.param("b", ppl.real())
-        m.observe("y", dist.Bernoulli(m.record("p", ndtr(a + b * x))), y)
+        m.observe("y", dist.Bernoulli(ndtr(a + b * x)), y)
+
+    fit = mle(probit(failed), seed=0)
+    scheme = Parametric(dist.Bernoulli(fit.delta(lambda p: ndtr(p["a"] + p["b"] * x)).value))
+
+    def slope(y: Any) -> Any:
+        return mle(probit(y), init=fit)["b"]
 
     def job(seed: int) -> Any:
-        fit = mle(probit(failed), restarts=0)
-        settings = {"scheme": Parametric(dist.Bernoulli(fit["p"])), "resamples": REFITS}
-        slopes = bootstrap(failed, lambda y: mle(probit(y), init=fit)["b"], seed=seed, **settings)
-        return slopes.replicates
+        return bootstrap(failed, slope, scheme=scheme, resamples=REFITS, seed=seed).replicates
 
     return job
 
@@ -45,9 +48,10 @@ def statsmodels_bootstrap() -> Job:
     warnings.simplefilter("ignore")
     x, failed = np.loadtxt(ORINGS, delimiter=",", skiprows=1, unpack=True)
     design = sm.add_constant(x)
+    fit = sm.Probit(failed, design).fit(disp=0)
 
     def job(seed: int) -> Any:
-        fit, slopes = sm.Probit(failed, design).fit(disp=0), np.full(REFITS, np.nan)
+        slopes = np.full(REFITS, np.nan)
         for i, y in enumerate(np.random.default_rng(seed).random((REFITS, len(x))) < fit.predict()):
             try:
                 refit = sm.Probit(y * 1.0, design, check_rank=False).fit(fit.params, disp=0)
@@ -75,7 +79,7 @@ def regression() -> tuple[Any, Any]:
 
 
 def our_logistic() -> Job:
-    import optax  # noqa: F401
+    import optax  # noqa: F401  (the library would import it during the first call)
 
     import ppl
     from ppl import dist

@@ -13,7 +13,7 @@ from ppl.execution.loops import pytree, static
 from ppl.execution.program import Program
 from ppl.modeling.target import Target
 
-BATCH_BYTES, WIDEST = 2**25, 32
+BATCH_BYTES, FEW, WIDEST = 2**25, 8, 32
 NATIVE_BYTES = 2**22
 
 
@@ -102,6 +102,8 @@ class Quantity:
 
 def each(function: Callable[[Array], Any], rows: Array, footprint: int) -> Any:
     """Map over rows, as many at once as fit a modest memory, tracing `function` only once."""
+    if len(rows) <= FEW:  # XLA cannot vectorise so short an axis, and repeats the shared work
+        return lax.map(function, rows)
     chunks = -(-len(rows) // max(1, min(WIDEST, BATCH_BYTES // max(1, footprint))))
     if chunks == 1:
         return jax.vmap(function)(rows)
