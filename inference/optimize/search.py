@@ -205,7 +205,10 @@ def _traced(
     surface: Surface, given: list[Params], key: Array, steps: Array, optimizer: Any, restarts: int
 ) -> Peak:
     def climb(given: Params, number: Array) -> Peak:
-        vector = _start(surface, given, key, number)[0]
+        if restarts or len(given) < len(surface.target.free):
+            vector = _start(surface, given, key, number)[0]
+        else:  # there is nothing to search for, and a start that is no good ends as NaN
+            vector = surface.target.unconstrain(given)
         vector = vector if optimizer is None else optimizer(surface, steps, vector)
         return ascend(surface, vector, steps)
 
