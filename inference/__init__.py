@@ -1,8 +1,8 @@
 """The algorithms. Each returns a result that says how far to trust it."""
 
-from . import diagnostics, stats
+from . import diagnostics, plots, priors, processes, smoothing, stats
 from .diagnostics import compare, ess, loo, mcse, rhat
-from .latent import *  # noqa: F403
+from .latent import anneal, em, same
 from .mcmc.calibration import calibrate
 from .mcmc.checking import check_conditional
 from .mcmc.kernels.contract import Kernel, State
@@ -14,10 +14,9 @@ from .mcmc.kernels.random_walk import RandomWalk
 from .mcmc.kernels.slice import Slice
 from .mcmc.prediction import predict
 from .mcmc.sampling import sample, sample_many
-from .montecarlo import *  # noqa: F403
-from .montecarlo.importance import importance
-from .optimize import *  # noqa: F403
-from .particles import *  # noqa: F403
+from .montecarlo import importance, integrate
+from .optimize import laplace, likelihood_ratio_test, mle, posterior_mode, variational
+from .particles import abc, bayes_factor, smc
 from .resampling.bootstrap import bootstrap
 from .resampling.folds import cross_validate
 from .resampling.jackknife import jackknife
@@ -37,7 +36,7 @@ from .resampling.schemes import (
     Wild,
 )
 from .resampling.studies import study
-from .simulation import *  # noqa: F403
+from .simulation import rejection
 from .storage.results import load
 
 __all__ = [
@@ -62,6 +61,9 @@ __all__ = [
     "StationaryBlocks",
     "Stratified",
     "Wild",
+    "abc",
+    "anneal",
+    "bayes_factor",
     "bootstrap",
     "bootstrap_test",
     "calibrate",
@@ -69,18 +71,32 @@ __all__ = [
     "compare",
     "cross_validate",
     "diagnostics",
+    "em",
     "ess",
     "importance",
+    "integrate",
     "jackknife",
+    "laplace",
+    "likelihood_ratio_test",
     "load",
     "loo",
     "mcse",
+    "mle",
     "monte_carlo_test",
     "permutation_test",
+    "plots",
+    "posterior_mode",
     "predict",
+    "priors",
+    "processes",
+    "rejection",
     "rhat",
+    "same",
     "sample",
     "sample_many",
+    "smc",
+    "smoothing",
     "stats",
     "study",
+    "variational",
 ]
