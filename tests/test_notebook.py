@@ -71,7 +71,8 @@ def test_arviz_gets_its_own_names(fit, monkeypatch):
     assert np.array_equal(data.posterior["below"], fit["below"])
     assert {"lp", "acceptance_rate", "diverging", "energy", "n_steps"} <= set(data.sample_stats)
     assert data.sample_stats["diverging"].dtype == bool
-    assert np.array_equal(data.observed_data["y"], seen := Y[~np.isnan(Y)])
+    seen = Y[~np.isnan(Y)]
+    assert np.array_equal(data.observed_data["y"], seen)
     exact = -0.5 * (seen - fit[NAME][..., None]) ** 2 - 0.5 * np.log(2 * np.pi)
     np.testing.assert_allclose(data.log_likelihood["y"], exact)
     assert data.log_likelihood["y"].dims == ("chain", "draw", *data.observed_data["y"].dims)

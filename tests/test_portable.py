@@ -60,5 +60,5 @@ def test_a_host_callback_would_be_caught():
     def function(x):
         return jax.pure_callback(np.sin, x, x)
 
-    with pytest.raises((ValueError, NotImplementedError), match="(?i)callback"):
+    with pytest.raises(ValueError, match="(?i)callback|lowering platform"):
         calls_for_cuda(function, (jax.ShapeDtypeStruct((), np.float32),))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ppl.errors import ModelError, suggest
+from ppl.execution.cluster import alone
 from ppl.execution.options import Options, current, options, precision, tracing
 from ppl.modeling.bare import as_model
 from ppl.modeling.target import Params, Target
@@ -80,5 +81,5 @@ class Attached(Result):
         if tracing():
             yield
         else:
-            with options(**vars(self._options)), precision():
+            with options(**vars(self._options)), precision(), alone():
                 yield

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ppl.execution.compiling import call
-from ppl.execution.executor import Lanes
+from ppl.execution.lanes import Lanes
 from ppl.execution.loops import Loop, pytree
 from ppl.execution.options import float_dtype, int_dtype
 from ppl.execution.program import Program, lift

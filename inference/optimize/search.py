@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ppl.errors import ModelError, check_count
 from ppl.execution.compiling import call, on_cpu
-from ppl.execution.executor import Lanes
+from ppl.execution.lanes import Lanes
 from ppl.execution.loops import Loop, pytree
 from ppl.execution.options import current, float_dtype, int_dtype, tracing
 from ppl.execution.program import Program, lift

@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from ppl.errors import ModelError
 from ppl.execution.compiling import call
-from ppl.execution.executor import Lanes, map_rows
+from ppl.execution.executor import map_rows
+from ppl.execution.lanes import Lanes
 from ppl.execution.loops import pytree
 from ppl.execution.options import int_dtype
 from ppl.execution.progress import Progress

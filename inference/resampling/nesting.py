@@ -14,7 +14,7 @@ import numpy as np
 from ppl.execution.options import float_dtype, precision, tracing
 from ppl.variates import stream
 
-from ..results import estimate
+from ..results.estimate import estimate
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -71,7 +71,7 @@ def _exchange(data: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(process_allgather(data))
 
 
-def rebuilt(template: Any, arrays: Sequence[np.ndarray]) -> Any:
+def rebuilt(template: Any, arrays: Sequence[Any]) -> Any:
     """The pytree like `template` whose leaves, on the host, are `arrays`."""
     leaves, structure = jax.tree.flatten(template)
     return structure.unflatten(

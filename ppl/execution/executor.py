@@ -13,7 +13,6 @@ import numpy as np
 
 from . import cluster
 from .compiling import Style, on_cpu
-from .lanes import Lanes as Lanes
 from .loops import Indexed, size_of
 from .options import current, int_dtype
 from .progress import Progress
@@ -112,7 +111,13 @@ def _on_row(function: Any, args: tuple[Any, ...], block: Any, first: Any, i: Any
 
 
 def map_rows(
-    function: Callable[..., Any], args: tuple[Any, ...], rows: Any, *, item_bytes: int, label: str
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    rows: Any,
+    *,
+    item_bytes: int,
+    label: str,
+    progress: bool | None = None,
 ) -> Any:
     """Stack `function(*args, row, i)` over the first axis of a pytree of NumPy arrays.
 
@@ -122,7 +127,7 @@ def map_rows(
     count = len(jax.tree.leaves(rows)[0])
     size = max(1, min(2**16, CPU_CHUNK_BYTES // max(1, size_of(rows) // count)))
     parts = []
-    with cluster.alone(), Progress(count, label) as bar:
+    with cluster.alone(), Progress(count, label, progress) as bar:
         for first in range(0, count, size):
             length = min(size, count - first)
             block = jax.tree.map(lambda x, at=first: _padded(x[at : at + size], size), rows)

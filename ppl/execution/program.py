@@ -6,6 +6,7 @@ whatever the constants hold and however often the function is defined again.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -102,11 +103,16 @@ class Program:
     @property
     def footprint(self) -> int:
         """Bytes of all that one call computes: more than it ever holds at once."""
-        steps, avals = self.code.instructions, self.code.avals
-        slots = [*range(self.code.inputs.num_leaves), *(s for step in steps for s in step.outputs)]
-        inner = [v.aval for step in steps for eqn in equations(step.params) for v in eqn.outvars]
-        sizes = [avals[slot] for slot in slots] + [(aval.shape, aval.dtype) for aval in inner]
-        return sum(math.prod(shape) * dtype.itemsize for shape, dtype in sizes)
+        return _footprint(self.code)
+
+
+@functools.lru_cache(64)
+def _footprint(code: Code) -> int:
+    steps, avals = code.instructions, code.avals
+    slots = [*range(code.inputs.num_leaves), *(s for step in steps for s in step.outputs)]
+    inner = [v.aval for step in steps for eqn in equations(step.params) for v in eqn.outvars]
+    sizes = [avals[slot] for slot in slots] + [(aval.shape, aval.dtype) for aval in inner]
+    return sum(math.prod(shape) * dtype.itemsize for shape, dtype in sizes)
 
 
 def equations(params: dict[str, Any]) -> Iterator[Any]:

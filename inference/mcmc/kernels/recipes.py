@@ -13,7 +13,7 @@ from .nuts import NUTS
 from .random_walk import RandomWalk
 from .slice import Slice
 
-_PLAIN: dict[str, type] = {k.__name__: k for k in (Gibbs, HMC, MALA, NUTS, RandomWalk, Slice)}
+_PLAIN: dict[str, Any] = {k.__name__: k for k in (Gibbs, HMC, MALA, NUTS, RandomWalk, Slice)}
 
 
 def recipe_of(kernel: Any) -> dict[str, Any]:
@@ -21,7 +21,9 @@ def recipe_of(kernel: Any) -> dict[str, Any]:
     name = type(kernel).__name__
     if _PLAIN.get(name) is not type(kernel):
         return {"name": name, "arguments": None}
-    arguments = {field.name: getattr(kernel, field.name) for field in dataclasses.fields(kernel)}
+    arguments = {
+        field.name: getattr(kernel, field.name) for field in dataclasses.fields(_PLAIN[name])
+    }
     if name == "Gibbs":
         updates = arguments["blocks"].items()
         blocks = {block: None if x is None else recipe_of(x) for block, x in updates}
