@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
 from ..errors import TracingError
@@ -180,7 +181,10 @@ def add(step: Step, steps: list[Step]) -> None:
         or ("update_jaxpr" not in step.params and any(True for _ in inner_jaxprs(step.params)))
     ):
         if step.primitive.name == "pow" and (power := step.inputs[1]).known and not power.shape:
-            power.fixed = power.fixed or float(power.value) in (0.5, 2.0)  # XLA simplifies these
+            power.fixed = power.fixed or float(power.value) == 2  # XLA simplifies this
+            root = {0.5: lax.sqrt_p, -0.5: lax.rsqrt_p}.get(float(power.value))
+            if root is not None:  # whose derivatives are far shorter
+                step = step._replace(primitive=root, params={"accuracy": None}, inputs=step.inputs[:1])
         steps.append(_by_columns(step) if step.primitive.name == "dot_general" else step)
         return
     operands, dtypes = [node.value for node in step.inputs], [node.dtype for node in step.outputs]

@@ -62,7 +62,8 @@ class Conjugate(Kernel):
     def step(self, key: Array, state: State, log_density: Any) -> tuple[State, Stats]:
         target, (reference, misses, relaxation) = log_density, state.tuning
         x, unravel = ravel_pytree(state.position)
-        draw_key, walk_key, test_key = stream.split(key, 3)
+        # Each child of a key adds much code, so the rest come from blocks of its own stream.
+        draw_key, (chance, size) = stream.child(key, 0), stream.uniform(key, (2,), 1)
         slope = jax.grad(lambda x: target.unchecked(target.unpack(unravel(x))))
         support = target.support(target.free[0], {})
         if self.family == "multivariate normal":
@@ -72,24 +73,23 @@ class Conjugate(Kernel):
         else:
             derivatives = jax.jvp(slope, (reference,), (jnp.ones_like(x),))
             ends = _ends(support) if self.truncated else None
-            share = relaxation.share if relaxation else None
+            relaxing = relaxation and stream.uniform(key, x.shape, 4) < relaxation.share
             family: Any = {
-                "normal": partial(_normal, share),
-                "gamma": partial(_gamma, share, self.power),
+                "normal": partial(_normal, relaxing),
+                "gamma": partial(_gamma, relaxing, self.power),
                 "beta": _beta,
             }[self.family]
             new = family(draw_key, reference, *derivatives, x, ends)
 
         # A random walk stands in where the conditional is improper, or is mostly ruled out.
-        chance, size = stream.uniform(walk_key, (2,))
         walking = ~new.usable | (chance < jnp.where(misses > 0.5, 0.5, 0.0))
         position, log_ratio = lax.cond(
             walking,
-            lambda: _walk(stream.child(walk_key, 0), target, state.position, 1e-4**size),
+            lambda: _walk(key, target, state.position, 4 * jnp.exp(-9 * size)),
             lambda: (unravel(new.draw), new.log_ratio),
         )
         state, stats = accept_or_reject(
-            test_key, state, State(position, target(position)), log_ratio
+            key, state, State(position, target(position)), log_ratio
         )
         return state, stats | {"_typical": new.typical, "_walking": walking, "_before": x}
 
@@ -141,11 +141,11 @@ def _standard_normal(key: Array, shape: Any) -> Array:
 
 
 def _normal(
-    share: Any, key: Array, at: Array, first: Array, second: Array, x: Array, ends: Any
+    relaxing: Any, key: Array, at: Array, first: Array, second: Array, x: Array, ends: Any
 ) -> Proposal:
     mean, sd = at - first / second, lax.rsqrt(-second)
     if ends is None:
-        draw = mean + sd * drawn(key, _standard_normal, (x - mean) / sd, share)
+        draw = mean + sd * drawn(key, _standard_normal, (x - mean) / sd, relaxing)
     else:
         draw = dist.Truncated(dist.Normal(mean, sd), *ends).sample(key)
     log_ratio = jnp.sum(second * (x - draw) * (x + draw - 2 * mean)) / 2
@@ -153,7 +153,7 @@ def _normal(
 
 
 def _gamma(
-    share: Any,
+    relaxing: Any,
     power: float,
     key: Array,
     at: Array,
@@ -168,12 +168,12 @@ def _gamma(
     shape = (a + 1) / power
 
     def standard(x: Array) -> Array:
-        return weight * (x / at) ** power
+        return weight * (x / at) ** (int(power) if power % 1 == 0 else power)
 
     def sample(key: Array, size: Any) -> Array:
         return log_gamma(key, shape.reshape(x.shape + (1,) * (len(size) - 1)), size)
 
-    log_g = drawn(key, sample, jnp.log(standard(x)), share)
+    log_g = drawn(key, sample, jnp.log(standard(x)), relaxing)
     if ends is not None:
         limits = [standard(end) for end in ends[:: 1 if power > 0 else -1]]
         log_g = jnp.log(_within(key, jnp.exp(log_g), lambda: dist.Gamma(shape, 1.0), limits))
@@ -214,5 +214,5 @@ def _joint_normal(key: Array, slope: Any, at: Array, x: Array) -> Proposal:
 
 def _walk(key: Array, target: Target, position: Any, width: Array) -> tuple[Any, Array]:
     vector = target.unconstrain(target.unpack(position))
-    params, log_jacobian = target.constrain(vector + width * stream.normal(key, vector.shape))
+    params, log_jacobian = target.constrain(vector + width * (stream.uniform(key, vector.shape, 5) - 0.5))
     return target.pack(params), log_jacobian - target.constrain(vector)[1]

@@ -12,8 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ppl.variates import stream
-
 DRAWS = 15
 
 
@@ -30,9 +28,9 @@ class Relaxation(NamedTuple):
         return Relaxation(share, self.centre + 0.03 * (after - self.centre))
 
 
-def drawn(key: Array, sample: Callable[[Array, Any], Array], present: Array, share: Any) -> Array:
-    """`sample(key, shape)`, or with probability `share` the draw whose rank mirrors `present`'s."""
-    if share is None:
+def drawn(key: Array, sample: Callable[[Array, Any], Array], present: Array, relaxing: Any) -> Array:
+    """`sample(key, shape)`, or where `relaxing` the draw whose rank mirrors `present`'s."""
+    if relaxing is None:
         return sample(key, present.shape)
     fresh = sample(key, (*present.shape, DRAWS + 1))
     values = jnp.where(np.arange(DRAWS + 1) == DRAWS, present[..., None], fresh)
@@ -40,5 +38,4 @@ def drawn(key: Array, sample: Callable[[Array, Any], Array], present: Array, sha
     earlier = np.tri(DRAWS + 1, k=-1, dtype=bool).T  # which breaks ties
     ranks = jnp.sum((other < own) | ((other == own) & earlier), axis=-2)
     mirrored = jnp.sum(jnp.where(ranks == DRAWS - ranks[..., -1:], values, 0), axis=-1)
-    relaxing = stream.uniform(stream.child(key, 8), present.shape) < share
     return jnp.where(relaxing, mirrored, fresh[..., -1])
