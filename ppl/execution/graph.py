@@ -184,7 +184,9 @@ def add(step: Step, steps: list[Step]) -> None:
             power.fixed = power.fixed or float(power.value) == 2  # XLA simplifies this
             root = {0.5: lax.sqrt_p, -0.5: lax.rsqrt_p}.get(float(power.value))
             if root is not None:  # whose derivatives are far shorter
-                step = step._replace(primitive=root, params={"accuracy": None}, inputs=step.inputs[:1])
+                step = step._replace(
+                    primitive=root, params={"accuracy": None}, inputs=step.inputs[:1]
+                )
         steps.append(_by_columns(step) if step.primitive.name == "dot_general" else step)
         return
     operands, dtypes = [node.value for node in step.inputs], [node.dtype for node in step.outputs]

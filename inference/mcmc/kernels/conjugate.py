@@ -88,9 +88,7 @@ class Conjugate(Kernel):
             lambda: _walk(key, target, state.position, 4 * jnp.exp(-9 * size)),
             lambda: (unravel(new.draw), new.log_ratio),
         )
-        state, stats = accept_or_reject(
-            key, state, State(position, target(position)), log_ratio
-        )
+        state, stats = accept_or_reject(key, state, State(position, target(position)), log_ratio)
         return state, stats | {"_typical": new.typical, "_walking": walking, "_before": x}
 
     def adapt(self, state: State, stats: Stats, clock: Clock) -> State:
@@ -214,5 +212,7 @@ def _joint_normal(key: Array, slope: Any, at: Array, x: Array) -> Proposal:
 
 def _walk(key: Array, target: Target, position: Any, width: Array) -> tuple[Any, Array]:
     vector = target.unconstrain(target.unpack(position))
-    params, log_jacobian = target.constrain(vector + width * (stream.uniform(key, vector.shape, 5) - 0.5))
+    params, log_jacobian = target.constrain(
+        vector + width * (stream.uniform(key, vector.shape, 5) - 0.5)
+    )
     return target.pack(params), log_jacobian - target.constrain(vector)[1]

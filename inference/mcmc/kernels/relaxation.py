@@ -28,7 +28,9 @@ class Relaxation(NamedTuple):
         return Relaxation(share, self.centre + 0.03 * (after - self.centre))
 
 
-def drawn(key: Array, sample: Callable[[Array, Any], Array], present: Array, relaxing: Any) -> Array:
+def drawn(
+    key: Array, sample: Callable[[Array, Any], Array], present: Array, relaxing: Any
+) -> Array:
     """`sample(key, shape)`, or where `relaxing` the draw whose rank mirrors `present`'s."""
     if relaxing is None:
         return sample(key, present.shape)
@@ -37,5 +39,7 @@ def drawn(key: Array, sample: Callable[[Array, Any], Array], present: Array, rel
     own, other = values[..., None, :], values[..., :, None]
     earlier = np.tri(DRAWS + 1, k=-1, dtype=bool).T  # which breaks ties
     ranks = jnp.sum((other < own) | ((other == own) & earlier), axis=-2)
-    mirrored = jnp.sum(jnp.where(ranks == DRAWS - ranks[..., -1:], values, 0), axis=-1)
-    return jnp.where(relaxing, mirrored, fresh[..., -1])
+    chosen = jnp.where(
+        relaxing[..., None], ranks == DRAWS - ranks[..., -1:], np.arange(DRAWS + 1) == 0
+    )
+    return jnp.sum(jnp.where(chosen, values, 0), axis=-1)
