@@ -45,7 +45,7 @@ def monte_carlo_test(
     function.start()
     values = function.prepare(design, resamples, "data sets", progress)()
     observed, condition = function.value(infinite=True), conditioning(samples)
-    return Test("Monte Carlo test", function.form, observed, values, condition, alternative, seed)
+    return Test("Monte Carlo test", function, observed, values, condition, alternative, seed)
 
 
 @entry
@@ -96,7 +96,7 @@ def bootstrap_test(
     if null is not None and not callable(null):
         values = _null_value(null, function) + (values - function.value()) * plan.scales[0]
     condition = conditioning(plan.samples)
-    result = Test("Bootstrap test", function.form, observed, values, condition, alternative, seed)
+    result = Test("Bootstrap test", function, observed, values, condition, alternative, seed)
     return result if tracing() else result._report(*plan.problems)
 
 

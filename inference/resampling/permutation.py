@@ -144,9 +144,7 @@ def permutation_test(
     function.start()
     null = function.prepare(design(words), int(min(total, resamples)), "arrangements", progress)()
     observed, condition = function.value(infinite=True), conditioning(samples)
-    return Test(
-        "Permutation test", function.form, observed, null, condition, alternative, seed, exact
-    )
+    return Test("Permutation test", function, observed, null, condition, alternative, seed, exact)
 
 
 def _power(base: float, exponent: int) -> float:

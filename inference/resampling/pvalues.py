@@ -10,8 +10,9 @@ from ppl.execution.options import tracing
 from ..results import Part, Result, Table, formatted, rounded
 from ..stats.sorting import sort
 from .forms import Form, flat
-from .nesting import either, epsilon, namespace, with_error
+from .nesting import either, namespace, with_error
 from .samples import Samples
+from .statistic import Statistic
 
 SPREAD_ROWS = 1000
 
@@ -67,7 +68,7 @@ class Test(Result):
     def __init__(
         self,
         name: str,
-        form: Form,
+        function: Statistic,
         observed: Any,
         null: Any,
         condition: Any,
@@ -75,7 +76,8 @@ class Test(Result):
         seed: Any,
         exact: bool = False,
     ) -> None:
-        p, error, kept = _pvalue(observed, null, condition, epsilon(), alternative, exact)
+        form, eps = function.form, function.rounding()
+        p, error, kept = _pvalue(observed, null, condition, eps, alternative, exact)
         self._name = form.name
         versions = "arrangements" if exact else "resamples"
         self._heading = f"{name} ({alternative}), from {'all ' * exact}{len(null):,} {versions}"

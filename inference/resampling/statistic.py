@@ -21,7 +21,7 @@ from ppl.execution.progress import Progress
 
 from ..results.report import user_level
 from .forms import Form, as_arrays, flat
-from .nesting import MissingSeed
+from .nesting import MissingSeed, epsilon
 from .rewriting import rewritten
 from .samples import Samples
 from .substitutes import by_rows, in_jax, in_numpy, on_frames
@@ -133,6 +133,17 @@ class Statistic:
         # Copies, since a statistic may sort or change its arguments.
         value = in_numpy(self._function)(*jax.tree.map(np.array, samples))
         return as_arrays(value, self._name)
+
+    def rounding(self) -> np.ndarray:
+        """Each element's relative precision. JAX takes the mean of booleans in 32 bits."""
+        if (program := self.program) is None:
+            return np.full(self.form.size, epsilon())
+        avals, parts = program.code.avals, []
+        for slot in jax.tree.leaves(program.code.output):
+            kinds = {avals[s][1] for step in program.needs(slot) for s in step.outputs}
+            eps = np.finfo(np.float32).eps if np.dtype(np.float32) in kinds else epsilon()
+            parts.append(np.full(avals[slot][0], eps, float).ravel())
+        return np.concatenate(parts)
 
     def start(self) -> None:
         """Compile `value` while the caller gets on."""

@@ -201,3 +201,16 @@ def test_recentring_the_data_or_the_replicates_is_the_same_for_a_mean():
 def test_bad_input_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_ties_survive_the_single_precision_of_a_mean_of_booleans():
+    def gap(x, y):
+        return abs(x.mean() - y.mean())
+
+    for first, second in ((0, 6), (1, 1), (1, 7), (2, 2)):
+        x, y = np.arange(3) < first, np.arange(9) < second
+        ours, exact = (
+            permutation_test((x.astype(kind), y.astype(kind)), gap, alternative="greater").pvalue
+            for kind in (bool, float)
+        )
+        assert ours == exact
