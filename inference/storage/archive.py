@@ -6,6 +6,7 @@ import json
 import math
 import os
 import secrets
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -24,7 +25,10 @@ FORMAT, VERSION = "ppl-jax", 1
 ZIP = b"PK\x03\x04"
 MOST_COMPRESSION = 1032  # all that deflate can do
 # What Python and NumPy raise for contents that are not as they were written.
-MALFORMED = (LookupError, TypeError, ValueError, AttributeError, EOFError, RuntimeError, zlib.error)
+MALFORMED = (
+    *(LookupError, TypeError, ValueError, AttributeError, EOFError, RuntimeError, OSError),
+    *(SyntaxError, tokenize.TokenError, zipfile.BadZipFile, zlib.error),
+)
 
 
 class Unreadable(DataError):
@@ -37,6 +41,8 @@ def as_path(name: str, path: Any) -> Path:
     path = Path(os.path.realpath(os.path.expanduser(path)))
     if path.is_dir():
         raise IsADirectoryError(f"{name} is the folder {path}. Give the name of a file in it.")
+    if path.exists() and not path.is_file():  # which a write would replace
+        raise ValueError(f"{name} is {path}, a device or a pipe. Give the name of a file.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"{name} is in the folder {path.parent}, which does not exist.")
     return path
@@ -84,7 +90,7 @@ def blaming(path: Path) -> Iterator[None]:
         yield
     except Unreadable:
         raise
-    except (*MALFORMED, zipfile.BadZipFile, OSError) as error:
+    except MALFORMED as error:
         raise Unreadable(f"{path} is damaged ({type(error).__name__}: {error}).") from error
 
 
@@ -101,9 +107,9 @@ def read(file: IO[bytes], path: Path) -> tuple[str, dict[str, Any]]:
     if not ZIP.startswith(file.read(len(ZIP))):
         raise foreign(path)
     size = file.seek(0, os.SEEK_END)
-    if not zipfile.is_zipfile(file):
-        raise truncated(path)
     with blaming(path):
+        if not zipfile.is_zipfile(file):
+            raise truncated(path)
         archive = zipfile.ZipFile(file)
     entries = {x.filename.removesuffix(".npy"): x for x in archive.infolist()}
     if not {"format", "version", "header"} <= entries.keys():
@@ -118,9 +124,9 @@ def read(file: IO[bytes], path: Path) -> tuple[str, dict[str, Any]]:
     def array(name: str) -> np.ndarray:
         with archive.open(entries[name]) as entry:
             claimed, held = declared_bytes(entry), entries[name].file_size - entry.tell()
-            if claimed > held:
-                raise _absurd(path, repr(name), claimed, held)
-            entry.seek(0)
+        if claimed != held:  # the checksum is tested only on reading to the end
+            raise _absurd(path, repr(name), claimed, held)
+        with archive.open(entries[name]) as entry:
             return npy.read_array(entry, allow_pickle=False)
 
     with blaming(path):

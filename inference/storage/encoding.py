@@ -19,7 +19,7 @@ def encode(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
     """JSON for `value`, in which an object has one key that says what it stands for."""
 
     def inner(entry: Any, name: Any) -> Any:
-        step = re.sub(r"[^\w\[\], -]", "_", str(name), flags=re.ASCII)[:60]
+        step = re.sub(r"[^\w\[\], -]", "_", str(name))[:60]
         return encode(entry, f"{path}/{step}" if path else step, arrays)
 
     if isinstance(value, Estimate) and hasattr(value, "se"):

@@ -13,6 +13,7 @@ from common import quietly
 import ppl
 from ppl import dist
 from ppl.inference import Gibbs, RandomWalk, bootstrap, load, predict, sample
+from ppl.inference.storage import archive
 
 Y = np.array([0.3, 1.9, 1.1, -0.4, 2.2, 0.8])
 
@@ -112,6 +113,24 @@ def test_a_bad_file_says_what_is_wrong(path):
     ]:
         with pytest.raises(ppl.DataError, match=message):
             load(rewritten(path, **changes))
+
+
+@pytest.mark.parametrize("fault", [b"(4, 200)", b"(4, 600 "])
+def test_damage_to_the_header_of_a_long_array_is_noticed(fault):
+    archive.write(file := io.BytesIO(), "any", {"x": np.ones((4, 600))})
+    with pytest.raises(ppl.DataError, match="damaged"):
+        archive.read(io.BytesIO(file.getvalue().replace(b"(4, 600)", fault)), "file")
+
+
+def test_entries_keep_the_letters_of_any_alphabet():
+    archive.write(file := io.BytesIO(), "any", {"draws": {"θ": Y, "λ": -Y}})
+    assert np.array_equal(np.load(io.BytesIO(file.getvalue()))["draws/λ"], -Y)
+
+
+def test_a_pipe_is_not_replaced(fit, tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(ValueError, match="a device or a pipe"):
+        fit.save(tmp_path / "pipe")
 
 
 def test_an_absurd_size_is_refused_before_any_allocation(path):
