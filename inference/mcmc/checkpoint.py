@@ -17,6 +17,7 @@ from ppl.errors import DataError, ModelError
 from ppl.execution import cluster
 from ppl.execution.digest import digest
 from ppl.execution.loops import size_of
+from ppl.execution.program import equations
 from ppl.variates import stream
 
 from ..storage import archive, journal
@@ -35,7 +36,7 @@ def merged(records: list[tuple[State, int]], path: Path) -> tuple[State, int]:
     with archive.blaming(path):
         kept, rows = list[State](), 0
         for record, offset in records:
-            if record["first"] != rows:
+            if record["first"] != rows or record["run"] != records[0][0]["run"]:
                 break
             kept.append(record)
             rows, end = rows + record["stats"]["accept"].shape[1], offset
@@ -53,6 +54,13 @@ def _release() -> str:
     return f"{jax.__version__} {hashlib.sha256(b''.join(sources)).hexdigest()[:16]}"
 
 
+def _calls_host(job: Job) -> bool:
+    """Whether the model runs Python code through a callback, which a digest cannot see into."""
+    steps = job.target.program.code.instructions
+    inner = [equation for step in steps for equation in equations(step.params)]
+    return any(x.primitive.name in ("pure_callback", "io_callback") for x in [*steps, *inner])
+
+
 class Checkpoint:
     """`found` is the state in the file, if there is one. Only the first process touches it."""
 
@@ -60,6 +68,7 @@ class Checkpoint:
         self._mine, self._given = cluster.place()[0] == 0, path
         self._written = 0, 0  # the file's good length, and the draws in it
         self._due, self._turn = 0.0, -1
+        self._left: Any = None  # the file as this run last saw it
         self.found: State | None = None
         self.failure: str | None = None
         if cluster.place()[1] == 1:
@@ -79,7 +88,14 @@ class Checkpoint:
                 raise DataError(f"{path} is a saved result, not a checkpoint. Give another path.")
             self.found, end = merged(journal.read(file, path), path)
         self._written = end, self.found["stats"]["accept"].shape[1]
-        self._turn = self.found["chains"]["turn"]
+        self._turn, self._left = self.found["chains"]["turn"], self._stamp()
+
+    def _stamp(self) -> Any:
+        """Changes when anything writes, replaces or removes the file."""
+        if not self._path.exists():
+            return None
+        found = self._path.stat()
+        return found.st_ino, found.st_size, found.st_mtime_ns
 
     def _read_for_all(self) -> np.ndarray:
         buffer = io.BytesIO()
@@ -106,8 +122,11 @@ class Checkpoint:
             for name, value in settings.items():
                 if not same(value, old := theirs["settings"][name]):
                     raise ModelError(f"It has {name}={old!r}, and this call has {value!r}.")
-            if theirs["release"] != _release():  # so the same model may be traced differently
+            upgraded = theirs["release"] != _release()
+            if upgraded or _calls_host(job):
                 recognise(job.target, job.observed, self.found)
+            if upgraded:  # so the same model may be traced differently
+                self._written = 0, 0  # and the file is begun again, in this release's name
                 digests = {} if same(job.recipe, self.found["chains"]["kernel"]) else {"kernel": ""}
             for name, value in digests.items():
                 if value != theirs["digests"][name]:
@@ -140,9 +159,16 @@ class Checkpoint:
         end, first = self._written
         rows = state["stats"]["accept"].shape[1]
         parts = [state["draws"], state["stats"], state["chains"]["states"], state["observed"]]
-        if end > 3 * size_of(parts) + SLACK_BYTES or not self._path.exists():
-            end = first = 0  # most of the file is outdated states of the chains
+        outdated = end > 3 * size_of(parts) + SLACK_BYTES  # mostly old states of the chains
+        if outdated or self._stamp() != self._left:
+            end = first = 0
         new = {p: {n: x[:, first:] for n, x in state[p].items()} for p in ("draws", "stats")}
         unchanging = ("observed", "parameters", "point") if end else ()
         record = {key: value for key, value in state.items() if key not in unchanging}
-        self._written = journal.write(self._path, record | new | {"first": first}, end), rows
+        try:
+            end = journal.write(self._path, record | new | {"first": first}, end)
+        except OSError:
+            if end:  # the records before this one are good, and a full disk has no room for a copy
+                self._left = self._stamp()
+            raise
+        self._written, self._left = (end, rows), self._stamp()

@@ -1,9 +1,11 @@
 """See a run through: from a start, a checkpoint or an earlier fit, to the end or to Ctrl-C."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+from ppl.execution import cluster
 from ppl.execution.options import current
 from ppl.execution.progress import Progress
 from ppl.variates import stream
@@ -37,6 +39,7 @@ def drive(
     if checkpoint and checkpoint.found and seed is None:
         seed = checkpoint.found["seed"]
     seed = stream.resolve_seed(seed)
+    cluster.check_same((stream.key_words(seed), settings.draws, [job.starts for job in jobs]))
     if checkpoint:
         fixed = vars(settings) | {"chains": chains, "precision": current().precision}
         start = earlier["chains"]["states"] if earlier else jobs[0].starts
@@ -73,7 +76,10 @@ def drive(
         if run.turn <= run.warmup:  # there are no draws to return
             record(last=True)
             raise
-    fits = [fit(number) for number in range(len(jobs))]
+    fits = list[Fit]()
+    while len(fits) < len(jobs):
+        with contextlib.suppress(KeyboardInterrupt):  # the run has stopped: keep what it made
+            fits.append(fit(len(fits)))
     try:
         record(last=True)
     except KeyboardInterrupt:

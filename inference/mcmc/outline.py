@@ -45,10 +45,12 @@ def same(a: Any, b: Any) -> bool:
         return list(a) == list(b) and all(same(a[key], b[key]) for key in a)
     if isinstance(a, list | tuple) and isinstance(b, list | tuple):
         return len(a) == len(b) and all(map(same, a, b))
-    numbers = all(np.asarray(x).dtype.kind in "biuf" for x in (a, b))
-    if numbers and np.shape(a) == np.shape(b):
-        return bool(np.allclose(a, b, rtol=1e-13, atol=0, equal_nan=True))
-    return not numbers and type(a) is type(b) and bool(a == b)
+    kinds = {np.asarray(x).dtype.kind for x in (a, b)}
+    if not kinds <= set("biuf"):
+        return type(a) is type(b) and bool(a == b)
+    if "f" not in kinds or np.shape(a) != np.shape(b):  # large seeds may differ only by one
+        return bool(np.array_equal(a, b))
+    return bool(np.allclose(a, b, rtol=1e-13, atol=0, equal_nan=True))
 
 
 def recognise(target: Target, observed: dict[str, Any], saved: dict[str, Any]) -> None:

@@ -139,7 +139,10 @@ class Run:
         """Go on with one job from what `ends` gave."""
         wanted, states = _by_path(self._carry), ends["states"]
         if wanted.keys() != states.keys():
-            raise ModelError("The chains were saved with another kernel, so they cannot go on.")
+            raise ModelError(
+                "The chains were saved with another kernel, or by a release in which it differed, "
+                "so they cannot go on. Start a new run from their last draws, with starts=."
+            )
         carries = [
             cluster.rebuilt(self._carry, [states[path][chain, ...] for path in wanted])
             for chain in range(self.chains)

@@ -103,6 +103,8 @@ def sample_many(
 def checked(
     warmup: Any, draws: Any, thin: Any, keep: Any = None, vectorize: Any = None
 ) -> Settings:
+    if vectorize not in (None, True, False):
+        raise ValueError(f"vectorize must be True, False or None, got {vectorize!r}.")
     names = None
     if keep is not None:
         names = tuple(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else (keep,)

@@ -53,8 +53,6 @@ def _next(file: IO[bytes], size: int, path: Path) -> dict[str, Any]:
 def write(path: Path, state: dict[str, Any], offset: int) -> int:
     """Put a record at `offset`, in place of anything after it, and return the new length."""
     archive.write(buffer := io.BytesIO(), KIND, state)
-    if offset and path.stat().st_size < offset:
-        raise OSError(f"{path} has been cut short by something else")
     with path.open("r+b") if offset else archive.replacing(path) as file:
         file.truncate(offset)
         file.seek(offset)

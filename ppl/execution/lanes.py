@@ -101,33 +101,34 @@ class Lanes:
         reached, waiting = dict.fromkeys(held, start), list(held)
         paces = {job: executable.pace for job, (executable, _) in self._ready.items()}
         marks: dict[int, Held] = {}  # those that some job has yet to reach, in order
-        moved = threading.Condition()
+        lock = threading.Lock()  # Ctrl-C can leave a Condition held, as it is written in Python
 
         def turn(device: Any) -> bool:
-            with moved:
+            with lock:
                 mine = [job for job in waiting if self._homes[job] == device]
                 if not mine:
                     return False
                 low = reached[job := min(mine, key=reached.__getitem__)]
-                if (high := next((mark for mark in marks if mark > low), None)) is None:
-                    if len(marks) >= LEAD:
-                        moved.wait(0.05)
-                        return True
+                high = next((mark for mark in marks if mark > low), None)
+                if high is None and len(marks) < LEAD:
                     marks[high := min(stop, low + paces[job])] = {}
-                waiting.remove(job)
+                if high is not None:
+                    waiting.remove(job)
+            if high is None:
+                time.sleep(0.002)
+                return True
             high = high if high - low <= 2 * paces[job] else low + paces[job]
             executable, loop = self._ready[job]
             held[job], outputs = advance(executable, loop, held[job], low, high)
             paces[job] = executable.pace
             deliver(job, low, high, outputs)
-            with moved:
+            with lock:
                 reached[job] = high
                 waiting.extend([job] * (high < stop))
                 if high in marks:
                     marks[high][job] = held[job]
                     if len(marks[high]) == len(held):
                         arrive(high, marks.pop(high))
-                moved.notify_all()
             return True
 
         parallel(self._workers, turn)

@@ -1,11 +1,12 @@
 """The threads that make compiled calls: one for each core or device, in calls that stay short."""
 
+import contextlib
 import contextvars
 import os
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -30,7 +31,7 @@ def available() -> list[Any]:
 
 def parallel(workers: Sequence[Any], turn: Callable[[Any], bool]) -> None:
     """Have each worker call `turn` until it returns False, or until any of them fails."""
-    halt = threading.Event()
+    halt, others = threading.Event(), list[Future[None]]()
 
     def work(worker: Any) -> None:
         try:
@@ -43,12 +44,17 @@ def parallel(workers: Sequence[Any], turn: Callable[[Any], bool]) -> None:
 
     with ThreadPoolExecutor(len(workers), "ppl") as pool:
         try:
-            others = [pool.submit(contextvars.copy_context().run, work, w) for w in workers[1:]]
+            for worker in workers[1:]:
+                others.append(pool.submit(contextvars.copy_context().run, work, worker))
             work(workers[0])
             for future in others:
                 future.result()
         finally:
             halt.set()
+            # A second Ctrl-C must not leave a thread writing to what the caller goes on to read.
+            while not all(future.done() for future in others):
+                with contextlib.suppress(KeyboardInterrupt):
+                    time.sleep(0.005)
 
 
 def _rows(executable: Executable) -> int:

@@ -60,6 +60,10 @@ try:
     bootstrap(np.arange(9) + rank, np.mean, seed=0)
 except ppl.ModelError as error:
     found["refusal"] = str(error)
+try:
+    chains(seed=rank)
+except ppl.ModelError as error:
+    found["refusal of chains"] = str(error)
 result = bootstrap(np.arange(9) ** 2, np.mean, seed=0)
 if rank == 0:  # what is asked of a result needs no other process
     result.interval(), result.jackknife()
@@ -107,5 +111,6 @@ jax.distributed.initialize({address!r}, 2, int(sys.argv[2]), cluster_detection_m
             process.kill()
     first, second = (np.load(tmp_path / f"{rank}.npz") for rank in range(2))
     assert all(np.array_equal(first[name], second[name]) for name in first)
-    assert "different functions, data or seeds" in str(first["refusal"])
+    for name in ("refusal", "refusal of chains"):
+        assert "different functions, data or seeds" in str(first[name])
     assert_as_on_one_device(first)

@@ -3,8 +3,10 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
+import jax
 import numpy as np
 import pytest
 from common import caesarean, coal, compilations, quietly
@@ -111,6 +113,69 @@ def test_a_checkpoint_refuses_another_run_and_other_files(tmp_path, monkeypatch)
     for name, message in [("saved", "not a checkpoint"), ("notes", "not a file that ppl-jax")]:
         with pytest.raises(ppl.DataError, match=message):
             run(checkpoint=tmp_path / name)
+
+
+def test_a_checkpoint_tells_large_seeds_apart(tmp_path):
+    run(checkpoint=tmp_path / "run", seed=2**62)
+    with pytest.raises(ppl.ModelError, match="seed="):
+        run(checkpoint=tmp_path / "run", seed=2**62 + 1)
+
+
+def test_a_checkpoint_notices_a_change_behind_a_callback(tmp_path):
+    def start(centre):
+        def density(x):
+            return jax.pure_callback(lambda x: -((np.asarray(x) - centre) ** 2), x, x)
+
+        run(density, RandomWalk(1.0), init=0.0, warmup=0, draws=5, checkpoint=tmp_path / "run")
+
+    start(0.0)
+    start(0.0)
+    with pytest.raises(ppl.ModelError, match="log-density at a saved draw"):
+        start(1.0)
+
+
+def test_two_runs_that_share_a_path_are_never_mixed(tmp_path, eager, monkeypatch):
+    path, other, offer = tmp_path / "run", tmp_path / "other", checkpoint.Checkpoint.offer
+    run(checkpoint=other, seed=6)
+
+    def overwritten(self, turn, *args):
+        offer(self, turn, *args)
+        if turn < 260:
+            path.write_bytes(other.read_bytes())
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint.Checkpoint, "offer", overwritten)
+        fit = run(checkpoint=path)
+    assert_identical(load(path), fit)
+    with other.open("rb") as first, path.open("rb") as second:
+        records = journal.read(first, other)[:1] + journal.read(second, path)
+    assert checkpoint.merged(records, path)[0]["seed"] == 6
+
+
+def test_a_run_resumed_after_an_upgrade_goes_on_being_recorded(tmp_path, eager, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        failing_at(250, MemoryError, patch)
+        run(checkpoint=tmp_path / "run")
+    monkeypatch.setattr(checkpoint, "_release", lambda: "a later one")
+    assert_identical(run(checkpoint=tmp_path / "run"), load(tmp_path / "run"))
+
+
+def test_a_second_ctrl_c_leaves_no_thread_at_work():
+    began, ended = threading.Event(), []
+
+    def turn(first):
+        if first:
+            began.wait()
+            raise KeyboardInterrupt
+        began.set()
+        time.sleep(0.2)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.2)
+        ended.append(True)
+
+    with pytest.raises(KeyboardInterrupt):
+        workers.parallel([True, False], turn)
+    assert ended
 
 
 def test_each_draw_is_written_once_and_old_states_are_dropped(tmp_path, eager, monkeypatch):
