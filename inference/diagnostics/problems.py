@@ -89,7 +89,7 @@ def _mixing_problems(
             drift,
             "The draws of {names} drift without settling ({figure}). The posterior may be "
             "improper: check that every parameter has a proper prior or is pinned down by the "
-            "data. If so, the sampler is moving too slowly: run a longer warm-up and more draws.",
+            "data. If it is proper, the sampler is too slow: run a longer warm-up and more draws.",
         ),
         (
             apart,
