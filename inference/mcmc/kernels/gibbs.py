@@ -103,7 +103,10 @@ class Sweep(Kernel):
     def init(self, log_density: Any, position: Any) -> State:
         state = super().init(log_density, position)
         params = log_density.unpack(state.position)
-        inner = [self._enter(i, log_density, params)[1] for i in range(len(self.blocks))]
+        inner = [
+            _set_aside(kernel, self._enter(i, log_density, params)[1])
+            for i, kernel in enumerate(self.kernels)
+        ]
         return state._replace(tuning=tuple(zip(self.kernels, inner, strict=True)))
 
     def _enter(self, i: int, target: Target, params: Params) -> tuple[Target, State]:
@@ -122,9 +125,7 @@ class Sweep(Kernel):
         if kernel.unconstrained:  # a rejected move must not round the values
             moved = jnp.any(after.position != before.position)
             new = select(moved, new, {name: params[name] for name in new})
-        # Another block will move before this density is needed, so it need not be computed.
-        after = after._replace(log_density=jnp.zeros(())) if type(kernel) is not Traced else after
-        return params | new, [*inner[:i], after, *inner[i + 1 :]], stats
+        return params | new, [*inner[:i], _set_aside(kernel, after), *inner[i + 1 :]], stats
 
     def step(self, key: Array, state: State, log_density: Any) -> tuple[State, Stats]:
         params, inner = log_density.unpack(state.position), [pair[1] for pair in state.tuning]
@@ -187,6 +188,11 @@ class Sweep(Kernel):
                 own[0] += ", since no exact conditional was found"
             lines += [f"  {line}" for line in own]
         return lines
+
+
+def _set_aside(kernel: Kernel, state: State) -> State:
+    """Another block will move before this density is needed, so it need not be computed."""
+    return state if type(kernel) is Traced else state._replace(log_density=jnp.zeros(()))
 
 
 def _adapt(state: State, stats: Stats, clock: Clock) -> State:
