@@ -33,9 +33,9 @@ def rounded(value: float, error: float, digits: int = 1) -> Cell:
         return formatted(value, ".6g")
     place = math.floor(math.log10(error)) - digits + 1
     size = math.floor(math.log10(max(abs(value), error)))
-    if size < -4 or size > 11:
+    if size < -6 or size > 11:
         return formatted(value, f".{min(size - place, 15)}e")
-    return formatted(value, f".{min(max(-place, 0), 15)}f")
+    return formatted(value, f"z.{min(max(-place, 0), 15)}f")
 
 
 def element_names(name: str, shape: tuple[int, ...]) -> Iterator[str]:
@@ -85,7 +85,7 @@ def as_text(parts: Sequence[Part]) -> str:
     return "\n\n".join(map(str, parts))
 
 
-def as_html(parts: Sequence[Part]) -> str:
+def as_html(parts: Sequence[Part], problems: Sequence[str] = ()) -> str:
     # The class names stop Jupyter from reading dollar signs in a name as mathematics.
     body = "".join(
         part.html()
@@ -93,4 +93,6 @@ def as_html(parts: Sequence[Part]) -> str:
         else f'<p style="white-space:pre-wrap">{html.escape(part)}</p>'
         for part in parts
     )
+    warning = "border-left:4px solid #d55e00; padding-left:0.6em; max-width:50em"
+    body += "".join(f'<p style="{warning}">⚠ {html.escape(text)}</p>' for text in problems)
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

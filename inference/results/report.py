@@ -48,7 +48,7 @@ class Result(ABC):
         return as_text([*parts, *["\n".join(["Problems:", *notes])] * bool(notes)])
 
     def _repr_html_(self) -> str:
-        return as_html([*self._describe(), *(f"⚠ {text}" for text in self.problems)])
+        return as_html(self._describe(), self.problems)
 
     def to_pandas(self) -> Any:
         """The printed table as a data frame, at full precision."""
