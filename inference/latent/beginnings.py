@@ -7,15 +7,15 @@ import jax
 import numpy as np
 
 from ppl.errors import ModelError, check_count
-from ppl.execution.compiling import Style, devices, on_cpu
+from ppl.execution.compiling import devices, on_cpu
 from ppl.execution.lanes import Lanes
 from ppl.execution.loops import Loop
 from ppl.execution.progress import Progress
 from ppl.modeling.bare import as_model, as_params
 from ppl.modeling.target import Params, Target
 
-from ..mcmc.run import NATIVE_BYTES
 from ..optimize.attached import Attached
+from ..optimize.surface import style_for
 
 
 def listed(init: Any, starts: Any, runs: Any, default: int) -> list[Any]:
@@ -46,10 +46,6 @@ def read_starts(
     if any(start.keys() != given[0].keys() for start in given):
         raise ModelError("Every one of the starts must give the same names.")
     return traced, given
-
-
-def style_for(footprint: int) -> Style:
-    return "native" if footprint < NATIVE_BYTES else "fused"
 
 
 def run_lanes(

@@ -17,8 +17,7 @@ from ppl.variates import stream
 from ..mcmc.kernels.contract import Clock, Stats
 from ..mcmc.kernels.windows import window_ends
 from ..optimize.ascent import Peak
-from ..optimize.surface import each
-from .beginnings import style_for
+from ..optimize.surface import each, style_for
 from .complete import Complete
 from .copies import Held, Sweeper, raise_faults
 from .newton import newton

@@ -16,7 +16,7 @@ from jax.nn import logsumexp
 from ppl.execution.loops import pytree, static
 from ppl.modeling.target import Params, Target
 
-from ..mcmc.kernels.groups import Groups
+from ..mcmc.kernels.groups import total_of_cells
 from .complete import Complete
 
 FLOOR = -1e30
@@ -44,8 +44,8 @@ class Block:
         if self.cells:  # the terms are linear in them
             slots = [target.program.code.output["terms"][name] for name in terms]
             zeros = {slot: jnp.zeros(target.program.code.avals[slot][0]) for slot in self.cells}
-            linear: Any = Groups.of({}, slots, np.zeros(1), None)
-            spare, factors = jax.value_and_grad(linear._total)(zeros, target.given(params, *names))
+            part = target.given(params, *names)
+            spare, factors = jax.value_and_grad(total_of_cells)(zeros, part, slots)
 
         def row(setting: Array) -> Array:
             values, outside = dict(params), setting >= self.sizes

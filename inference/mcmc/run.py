@@ -17,6 +17,7 @@ from ppl.execution.digest import on_host
 from ppl.execution.executor import check_room
 from ppl.execution.graph import abstract
 from ppl.execution.lanes import Lanes
+from ppl.execution.loops import NATIVE_BYTES as NATIVE_BYTES
 from ppl.execution.loops import size_of
 from ppl.execution.options import float_dtype, int_dtype
 from ppl.execution.progress import Progress
@@ -29,8 +30,6 @@ from .kernels.binding import density_for
 from .kernels.contract import FAULT, Kernel
 from .kernels.windows import window_ends
 from .screening import LEAST_WARMUP, Screen
-
-NATIVE_BYTES = 2**22  # above this, XLA's own threads and libraries beat one native function
 
 
 @dataclasses.dataclass

@@ -21,7 +21,7 @@ from ppl.modeling.target import Target
 from ppl.variates import stream
 
 from .approximation import log_volume, times
-from .surface import style_of
+from .surface import style_for
 
 PAIRS = 4  # of mirrored draws a step, which cancel most of the noise in the mean's gradient
 FIRST_WINDOW = 100
@@ -127,7 +127,7 @@ def maximise(
         return _Carry(numbers, *where, state, still, (still, still))
 
     start, length, rate, travel, change, path = 0, FIRST_WINDOW, 1.0, 1.0, np.inf, []
-    lanes = Lanes([loop], opening(), None, style_of(target))
+    lanes = Lanes([loop], opening(), None, style_for(target.program.footprint))
     with Progress(steps, "steps", progress) as bar:
         while start < steps and not change < tolerance:
             stop, parts = start + length if start + 2 * length <= steps else steps, list[Any]()

@@ -19,7 +19,7 @@ from ppl.execution.options import float_dtype, int_dtype
 from .ascent import ascend, slack
 from .plateau import shoulder
 from .search import STEPS
-from .surface import Quantity, Surface, style_of
+from .surface import Quantity, Surface, style_for
 
 GIVE = 0.02  # the spring's width, as a share of its distance from the estimate
 NARROWINGS = 7
@@ -83,7 +83,7 @@ class Profile:
         pulled, starts = self._pulled(element, estimate, distance), [start]
         if self._shoulder is not None:  # far out on a plateau there is no gradient to follow
             starts += [self._shoulder, 0 * start, 0.1 * start, 3 * start]
-        style = style_of(self._surface.target)
+        style = style_for(self._surface.footprint)
         rests = [call(_rest, pulled, x.astype(float_dtype()), style=style) for x in starts]
         _, vector, height, value, level = max(rests, key=lambda r: np.nan_to_num(r[0], nan=-np.inf))
         self.overtopped |= bool(height > self._height + 1000 * slack(self._height))

@@ -25,7 +25,7 @@ from ..starts import candidate, explain_failure, first_that_works
 from .ascent import Peak, ascend, slack
 from .attached import Attached
 from .plateau import shoulder
-from .surface import Surface, style_of
+from .surface import Surface, style_for
 
 RESTARTS, STEPS = 7, 1000
 LANES = 64  # the most climbs under one vmap
@@ -184,7 +184,7 @@ class Search:
         cost = 32 * self.surface.footprint + 64 * target.size**2
         group = None if on_cpu() else max(1, min(len(rows), LANES, current().memory // cost))
         padded, found = rows + rows[:1] * (-len(rows) % (group or 1)), dict[int, Any]()
-        lanes = Lanes([loop] * len(padded), rows[0], group, style_of(target))
+        lanes = Lanes([loop] * len(padded), rows[0], group, style_for(self.surface.footprint))
         with Progress(len(padded), "starts") as bar:
             lanes.iterate(padded, 0, 1, lambda lane, _, output: found.update({lane: output}), bar)
         return jax.tree.map(lambda *x: np.concatenate(x), *(found[i] for i in range(len(rows))))

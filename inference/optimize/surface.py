@@ -9,17 +9,16 @@ from jax import Array, lax
 
 from ppl.errors import ModelError, quoted
 from ppl.execution.compiling import Style
-from ppl.execution.loops import pytree, static
+from ppl.execution.loops import NATIVE_BYTES, pytree, static
 from ppl.execution.program import Program
 from ppl.modeling.target import Target
 
 BATCH_BYTES, FEW, WIDEST = 2**25, 8, 32
-NATIVE_BYTES = 2**22
 
 
-def style_of(target: Target) -> Style:
+def style_for(footprint: int) -> Style:
     """A small model's loops compile, and run, twice as fast as one native function."""
-    return "native" if target.program.footprint < NATIVE_BYTES else "fused"
+    return "native" if footprint < NATIVE_BYTES else "fused"
 
 
 class Height(Protocol):

@@ -17,6 +17,7 @@ from .compiling import native_call
 
 T = TypeVar("T")
 BUFFER_BYTES, BUFFER_ROWS = 2**20, 8192
+NATIVE_BYTES = 2**22  # above this, XLA's own threads and libraries beat one native function
 LANES = "lanes"  # the axis name over which lanes in lockstep can pool what they learn
 
 

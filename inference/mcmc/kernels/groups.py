@@ -5,7 +5,7 @@ of N elements with K values costs O(NK).
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -113,7 +113,8 @@ class Groups(Kernel):
         """A function that gives, for each element, the sum of the cells that involve it."""
         (name,), slots, avals = target.free, list(self.scattered), target.program.code.avals
         support: Any = target.support(name, {})
-        weights = jax.grad(self._total)({slot: jnp.zeros(avals[slot][0]) for slot in slots}, target)
+        zeros = {slot: jnp.zeros(avals[slot][0]) for slot in slots}
+        weights = jax.grad(total_of_cells)(zeros, target, self.terms)
 
         def weigh(x: Array) -> Array:
             cells = dict(zip(slots, target.at_slots(slots, {name: support.clip(x)}), strict=True))
@@ -130,23 +131,6 @@ class Groups(Kernel):
             return jnp.where(support.contains(x), height, -jnp.inf)
 
         return weigh
-
-    def _total(self, cells: dict[int, Array], target: Target) -> Array:
-        """The log-density from its cells, in which it is linear. Integer steps run on reals."""
-        values = dict(cells)
-        for step in target.program.needs(self.terms, cells):
-            if not values.keys().isdisjoint(step.inputs):
-                operands = [
-                    values[s] if s in values else target.at_slots([s], {})[0] for s in step.inputs
-                ]
-                numbers = _NUMBERS.get(step.primitive.name, slice(None))
-                operands[numbers] = [jnp.asarray(x, float) for x in operands[numbers]]
-                types = step.params.keys() & {"new_dtype", "preferred_element_type"}
-                params = step.params | dict.fromkeys(types, float_dtype())
-                values.update(
-                    zip(step.outputs, bind(step.primitive, params, operands), strict=True)
-                )
-        return sum((jnp.sum(values[slot]) for slot in self.terms), jnp.zeros(()))
 
     def adapt(self, state: State, stats: Stats, clock: Clock) -> State:
         if self.levels:
@@ -167,6 +151,22 @@ class Groups(Kernel):
         if self.count == 1:
             return f"{how}, all together since they are conditionally independent"
         return f"{how}, in {self.count} conditionally independent groups"
+
+
+def total_of_cells(cells: dict[int, Array], target: Target, terms: Sequence[int]) -> Array:
+    """The sum of `terms` from their cells, in which it is linear. Integer steps run on reals."""
+    values = dict(cells)
+    for step in target.program.needs(terms, cells):
+        if not values.keys().isdisjoint(step.inputs):
+            operands = [
+                values[s] if s in values else target.at_slots([s], {})[0] for s in step.inputs
+            ]
+            numbers = _NUMBERS.get(step.primitive.name, slice(None))
+            operands[numbers] = [jnp.asarray(x, float) for x in operands[numbers]]
+            types = step.params.keys() & {"new_dtype", "preferred_element_type"}
+            params = step.params | dict.fromkeys(types, float_dtype())
+            values.update(zip(step.outputs, bind(step.primitive, params, operands), strict=True))
+    return sum((jnp.sum(values[slot]) for slot in terms), jnp.zeros(()))
 
 
 def _padding(owners: np.ndarray, shape: tuple[int, ...]) -> Any:
