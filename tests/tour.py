@@ -129,7 +129,7 @@ def maxima(n):
     yield (fit := ours.mle(lifetimes(), seed=0))
     yield (mode := ours.posterior_mode(lifetimes(), seed=0))
     yield ours.likelihood_ratio_test(fit, ours.mle(shaped(), seed=0))
-    yield (annealed := ours.anneal(lifetimes(), runs=2, steps=max(n, 100), seed=0))
+    yield (annealed := ours.anneal(lifetimes(), restarts=1, steps=max(n, 100), seed=0))
     found = [fit["rate"], fit.se["rate"], *fit.interval("rate"), mode["rate"], annealed["rate"]]
     exact = [2, 2 / 20**0.5, 1.24657, 3.00898, 20 / 10.1, 20 / 10.1]
     np.testing.assert_allclose(found, exact, rtol=SINGLE)
@@ -149,7 +149,7 @@ def approximations(n):
 
 @case
 def latents(n):
-    for fit in (ours.em(thinned(), seed=0), ours.same(thinned(), runs=2, steps=200, seed=0)):
+    for fit in (ours.em(thinned(), seed=0), ours.same(thinned(), restarts=1, steps=200, seed=0)):
         yield fit
         np.testing.assert_allclose(fit["p"], 2 / 3, rtol=SINGLE)
 

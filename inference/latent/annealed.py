@@ -1,20 +1,18 @@
 """The result of `anneal`."""
 
-import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ppl.errors import suggest
+from ppl.modeling.target import Params, Target
 
-from ..results import Part, Result, Table, element_names, formatted
+from ..optimize.attached import Attached
+from ..results import Part, Table, element_names, formatted
 
 MOST_ROWS = 40
 
 
-@dataclasses.dataclass(eq=False, repr=False)
-class Annealed(Result):
+class Annealed(Attached):
     """`fit[name]` is a parameter or a record at the highest point that annealing found.
 
     Attributes:
@@ -27,27 +25,31 @@ class Annealed(Result):
     """
 
     _kind = "annealing"
-    _saved = ("ends", "heights", "path", "temperatures", "converged", "plan", "seed")
+    _saved = (
+        *("ends", "heights", "path", "temperatures", "converged", "plan", "seed"),
+        "_parameters",
+    )
 
-    ends: dict[str, np.ndarray]
-    heights: np.ndarray
-    path: np.ndarray
-    temperatures: np.ndarray
-    converged: bool
-    plan: str
-    seed: Any
-    problems: list[str] = dataclasses.field(default_factory=list)
+    def __init__(
+        self,
+        target: Target,
+        ends: Params,
+        heights: np.ndarray,
+        path: np.ndarray,
+        temperatures: np.ndarray,
+        converged: bool,
+        plan: str,
+        seed: Any,
+    ) -> None:
+        self._attach(target)
+        self._parameters, self.ends, self.heights = list(target.free), ends, heights
+        self.path, self.temperatures, self.converged = path, temperatures, converged
+        self.plan, self.seed, self.problems = plan, seed, []
 
-    def __getitem__(self, name: str) -> Any:
-        if name not in self.ends:
-            raise KeyError(f"There is no parameter {name!r}. {suggest(name, self.ends)}")
-        return self.ends[name][self.heights.argmax()]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.ends)
-
-    def keys(self) -> list[str]:
-        return list(self.ends)
+    @property
+    def _values(self) -> Params:  # type: ignore[override]
+        best = self.heights.argmax()
+        return {name: values[best] for name, values in self.ends.items()}
 
     @property
     def log_density(self) -> float:

@@ -23,13 +23,14 @@ from ppl.variates import stream
 
 from ..mcmc.kernels.contract import select
 from ..mcmc.kernels.metropolis import Independence, Metropolis, Proposing
+from ..optimize.attached import listed, read_starts
 from ..proposals import is_distribution
 from ..starts import candidate, explain_failure, first_that_works
 from .annealed import Annealed
-from .beginnings import listed, read_starts, run_lanes, stacked
+from .beginnings import each_run, run_lanes, stacked
 from .moves import Given, Place, Walk
 
-RUNS, PILOT, KEPT, BOILING = 8, 300, 1000, 1e30
+PILOT, KEPT, BOILING = 300, 1000, 1e30
 
 
 class Run(NamedTuple):
@@ -101,7 +102,7 @@ def anneal(
     *,
     init: Any = None,
     starts: Sequence[Any] | None = None,
-    runs: int | None = None,
+    restarts: int | None = None,
     steps: int = 20_000,
     schedule: str = "geometric",
     temperature: Any = None,
@@ -114,9 +115,11 @@ def anneal(
         target: A `Model`, whose priors count, or a bare function of one argument to maximise.
         proposal: As for `Metropolis`, or a distribution as for `Independence`. If left out, a walk
             that tunes itself, under which a bare function takes reals.
-        init: Where runs start. A bare function needs it; a model's other parameters are random.
+        init: Where runs start: a point or an earlier fit. A bare function needs it; a model's
+            other parameters are random.
         starts: A start for each run, in place of `init`.
-        runs: How many independent runs to make, in parallel. By default 8.
+        restarts: How many more runs to make from the first start, independently and in parallel.
+            By default 7, or none with `starts`.
         steps: Proposals in each run. The last tenth go only uphill, from the best point seen.
         schedule: "geometric" falls from the first temperature to the last by a constant ratio.
             "logarithmic" is first / log(e + step).
@@ -127,12 +130,13 @@ def anneal(
     steps, seed = check_count("steps", steps, 10), stream.resolve_seed(seed)
     check_choice("schedule", schedule, ("geometric", "logarithmic"))
     chosen, words = _temperatures(temperature, schedule), np.asarray(stream.key_words(seed))
-    points = listed(init, starts, runs, RUNS)
-    flags = all(np.asarray(leaf).dtype == bool for leaf in jax.tree.leaves(points[0]))
+    points = listed(init, starts)
+    leaves = jax.tree.leaves(next(iter(points.values())))
+    flags = all(np.asarray(leaf).dtype == bool for leaf in leaves)
     traced, given = read_starts(target, points, integers=proposal is not None or flags)
     moves = Walk.of(traced) if proposal is None else Given(_kernel(proposal)._bind(traced))
     lanes = []
-    for number, values in enumerate(given):
+    for number, values in enumerate(each_run(given, restarts, starts)):
         place = np.asarray(number, int_dtype())
         run, works = call(_start, traced, moves, values, words, place, style="brief")
         if not works:
@@ -163,7 +167,7 @@ def anneal(
     doubts = list(_doubts(agreed, len(lanes), heights.max() - late > margin))
     text = f"{len(lanes)} run{'s' * (len(lanes) > 1)} of {steps:,} steps, cooled "
     text += f"{schedule}ally from {first:.3g}; {agreed} reached the highest point"
-    result = Annealed(ends, heights, path, outputs[0, :, 1], not doubts, text, seed)
+    result = Annealed(traced, ends, heights, path, outputs[0, :, 1], not doubts, text, seed)
     if broken := sum(int(run.broken) for run in lanes):
         doubts.append(
             f"The log-density was NaN or +inf at {broken:,} proposals, which were rejected. If "
@@ -214,5 +218,5 @@ def _doubts(agreed: int, count: int, rising: bool) -> Iterator[str]:
     elif agreed == 1 < count:
         yield (
             f"Only one of the {count} runs reached the highest point found, so a higher one may "
-            "have been missed. Raise steps or runs, or try another temperature."
+            "have been missed. Raise steps or restarts, or try another temperature."
         )

@@ -24,10 +24,10 @@ from ppl.variates import stream
 
 from ..mcmc.kernels.contract import Clock, Kernel
 from ..mcmc.kernels.windows import window_ends
+from ..optimize.attached import listed, read_starts
 from ..results import estimate
 from ..starts import explain_failure
-from .annealing import RUNS
-from .beginnings import listed, read_starts, run_lanes
+from .beginnings import each_run, run_lanes
 from .climbed import Climbed, Course
 from .complete import Complete, need_latents, split_unknowns
 from .copies import Held, Sweeper, nan_problems, raise_faults, repeated, start_latents
@@ -134,7 +134,7 @@ def same(
     kernel: Kernel | None = None,
     init: Any = None,
     starts: Sequence[Any] | None = None,
-    runs: int | None = None,
+    restarts: int | None = None,
     steps: int = 2000,
     seed: Any = None,
     progress: bool | None = None,
@@ -147,11 +147,13 @@ def same(
     Args:
         copies: Their number grows geometrically from 1 to this, which is 1 / temperature.
         kernel: How the latents are drawn. By default `Gibbs()`, as the parameters always are.
-        runs: How many independent runs to make, in parallel. By default 8.
+        restarts: How many more runs to make from the first start, independently and in parallel.
+            By default 7, or none with `starts`.
         steps: Gibbs sweeps in each run.
     """
     copies, steps = check_count("copies", copies), check_count("steps", steps)
-    traced, given = read_starts(target, listed(init, starts, runs, RUNS))
+    traced, given = read_starts(target, listed(init, starts))
+    given = each_run(given, restarts, starts)
     complete, seed = split_unknowns(traced, latent, posterior), stream.resolve_seed(seed)
     need_latents(complete, "same")
     footprint, words = copies * traced.program.footprint, np.asarray(stream.key_words(seed))
@@ -188,7 +190,8 @@ def same(
     if exact:
         courses = exact.climb(exact.begin([jax.device_get(run.parameters.values) for run in lanes]))
         before = [Course(*(x[:-1] for x in rows)) for rows in zip(*annealed, strict=True)]
-        return finish(exact, courses, [*plan, "EM"], random=False, before=before)._report(*problems)
+        random = starts is None or len(given) > len(starts)
+        return finish(exact, courses, [*plan, "EM"], random, before)._report(*problems)
     fit, more = _finish(sampled, jax.device_get(lanes), annealed.vectors, plan)
     return fit._report(*problems, *more)
 

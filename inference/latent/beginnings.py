@@ -1,51 +1,27 @@
-"""Read `init` and `starts`, which every search here takes, and run a lane from each start."""
+"""Give each run of a search its start, and its lane."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from ppl.errors import ModelError, check_count
+from ppl.errors import check_count
 from ppl.execution.compiling import devices, on_cpu
 from ppl.execution.lanes import Lanes
 from ppl.execution.loops import Loop
 from ppl.execution.progress import Progress
-from ppl.modeling.bare import as_model, as_params
-from ppl.modeling.target import Params, Target
+from ppl.modeling.target import Params
 
-from ..optimize.attached import Attached
+from ..optimize.search import RESTARTS
 from ..optimize.surface import style_for
 
 
-def listed(init: Any, starts: Any, runs: Any, default: int) -> list[Any]:
-    """The point, or None, from which each run starts."""
-    if starts is None:
-        init = init._point() if isinstance(init, Attached) else init
-        return [init] * check_count("runs", default if runs is None else runs)
-    if init is not None:
-        raise ValueError("Pass init (one start) or starts (a list of them), not both.")
-    if isinstance(starts, Mapping | str) or not hasattr(starts, "__len__") or not len(starts):
-        raise ValueError(f"starts must be a list with the start of each run, got {starts!r}.")
-    if runs not in (None, len(starts)):
-        raise ValueError(f"runs={runs!r}, but starts lists {len(starts)}. Leave runs out.")
-    return list(starts)
-
-
-def read_starts(
-    target: Any, points: list[Any], integers: bool = False
-) -> tuple[Target, list[Params]]:
-    """The traced target, and the values that each start is given."""
-    model = as_model(target, points[0], integers)
-    traced = model._trace()
-    if all(point is None for point in points):
-        return traced, [{}] * len(points)
-    if all(point is points[0] for point in points):
-        return traced, [as_params(model, traced, points[0], "init")] * len(points)
-    given = [as_params(model, traced, point, f"starts[{i}]") for i, point in enumerate(points)]
-    if any(start.keys() != given[0].keys() for start in given):
-        raise ModelError("Every one of the starts must give the same names.")
-    return traced, given
+def each_run(given: list[Params], restarts: Any, starts: Any) -> list[Params]:
+    """For a search that is itself random, a restart is another run from the first start."""
+    if restarts is None:
+        restarts = RESTARTS if starts is None else 0
+    return given + given[:1] * check_count("restarts", restarts, 0)
 
 
 def run_lanes(

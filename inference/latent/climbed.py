@@ -93,6 +93,17 @@ class Climbed(Optimum):
             raise AttributeError("The fit maximised a posterior density: read log_density.")
         return self.log_density
 
+    def _starts(self, count: int, seed: Any) -> list[Params]:
+        """With the likeliest labels, since a Gibbs step from random ones forgets the estimates."""
+        labels = {}
+        for name, table in self.probabilities.items():
+            low = np.rint(self.latent[name] - table @ np.arange(table.shape[-1]))
+            labels[name] = low.astype(int) + table.argmax(axis=-1)
+        return [start | labels for start in super()._starts(count, seed)]
+
+    def _point(self, params: Params | None = None) -> Any:
+        return params if params and self._hidden else super()._point(params)
+
     def _profile(self, *args: Any) -> Any:
         if np.isnan(self.log_density):
             raise ValueError(

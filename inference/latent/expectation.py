@@ -13,8 +13,8 @@ from ppl.execution.options import scoped
 from ppl.variates import stream
 
 from ..mcmc.kernels.contract import Kernel
+from ..optimize.attached import listed, read_starts
 from ..optimize.search import RESTARTS
-from .beginnings import listed, read_starts
 from .climbed import Climbed
 from .complete import need_latents, split_unknowns
 from .copies import Sweeper
@@ -70,9 +70,9 @@ def em(
         raise ValueError(f"tolerance must lie between 0 and 1, such as 1e-9; got {tolerance!r}.")
     if kernel is not None and draws is None:
         raise ValueError("kernel is for Monte Carlo EM. Pass draws as well, such as draws=200.")
-    points = listed(init, starts, None, 1)
+    points = listed(init, starts)
     if own_steps := e_step is not None or m_step is not None:
-        _check_steps(target, e_step, m_step, points, draws, restarts)
+        _check_steps(target, e_step, m_step, list(points.values()), draws, restarts)
     traced, given = read_starts(_unknown if own_steps and target is None else target, points)
     complete = split_unknowns(traced, latent, posterior)
     if e_step is not None and m_step is not None:

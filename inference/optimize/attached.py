@@ -1,6 +1,6 @@
 """What the results of a fit share: named values, and a model that a saved file does not hold."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from ppl.errors import ModelError, suggest
 from ppl.execution.cluster import alone
 from ppl.execution.options import Options, current, options, precision, tracing
-from ppl.modeling.bare import as_model
+from ppl.modeling.bare import as_model, as_params
 from ppl.modeling.target import Params, Target
 
 from ..results import Result
@@ -57,7 +57,7 @@ class Attached(Result):
             params = self._params()
             with precision():
                 point = params["x"] if list(params) == ["x"] else params
-                target = as_model(model, point, integers=False)._trace()
+                target = as_model(model, point)._trace()
             self._check_match(target)
             self._attach(target)
 
@@ -83,3 +83,30 @@ class Attached(Result):
         else:
             with options(**vars(self._options)), precision(), alone():
                 yield
+
+
+def listed(init: Any, starts: Any) -> dict[str, Any]:
+    """The points that a search was given, by the names that errors use. `init` may be None."""
+    if starts is None:
+        points = {"init": init}
+    elif init is not None:
+        raise ValueError("Pass init (one start) or starts (a list of them), not both.")
+    elif not hasattr(starts, "__len__") or isinstance(starts, Mapping | str) or not len(starts):
+        raise ValueError(
+            f"starts must be a list of starts, got {starts!r}. For random ones, pass restarts=20."
+        )
+    else:
+        points = {f"starts[{i}]": start for i, start in enumerate(starts)}
+    return {at: x._point() if isinstance(x, Attached) else x for at, x in points.items()}
+
+
+def read_starts(
+    target: Any, points: dict[str, Any], integers: bool = False
+) -> tuple[Target, list[Params]]:
+    """The traced target, and the values that each of the `listed` points gives."""
+    model = as_model(target, next(iter(points.values())), integers)
+    traced = model._trace()
+    given = [{} if x is None else as_params(model, traced, x, at) for at, x in points.items()]
+    if any(start.keys() != given[0].keys() for start in given):
+        raise ModelError("Every one of the starts must give the same names.")
+    return traced, given

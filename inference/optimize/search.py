@@ -9,21 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ppl.errors import ModelError, check_count
+from ppl.errors import check_count
 from ppl.execution.compiling import call, on_cpu
 from ppl.execution.lanes import Lanes
 from ppl.execution.loops import Loop, pytree
 from ppl.execution.options import current, float_dtype, int_dtype, tracing
 from ppl.execution.program import Program, lift
 from ppl.execution.progress import Progress
-from ppl.modeling.bare import as_model, as_params
 from ppl.modeling.target import Params
 from ppl.variates import stream
 
 from ..resampling.nesting import namespace
 from ..starts import candidate, explain_failure, first_that_works
 from .ascent import Peak, ascend, slack
-from .attached import Attached
+from .attached import listed, read_starts
 from .plateau import shoulder
 from .surface import Surface, style_for
 
@@ -231,22 +230,9 @@ def prepare(
     **kind: bool,
 ) -> Search:
     """Check the arguments of `method`, and trace its target. `kind` is as for `Surface`."""
-    if starts is None:
-        points = {"init": init._point() if isinstance(init, Attached) else init}
-    elif init is not None:
-        raise ValueError("Pass init (one start) or starts (a list of them), not both.")
-    elif not hasattr(starts, "__len__") or isinstance(starts, dict | str) or not len(starts):
-        raise ValueError(
-            f"starts must be a list of starts, got {starts!r}. For random ones, pass restarts=20."
-        )
-    else:
-        points = {f"starts[{i}]": start for i, start in enumerate(starts)}
-    model = as_model(target, next(iter(points.values())), integers=False)
-    surface = Surface(traced := model._trace(), **kind)
+    traced, given = read_starts(target, listed(init, starts))
+    surface = Surface(traced, **kind)
     surface.check(method)
-    given = [{} if x is None else as_params(model, traced, x, at) for at, x in points.items()]
-    if any(start.keys() != given[0].keys() for start in given):
-        raise ModelError("Every one of the starts must give the same names.")
     if restarts is None:
         restarts = 0 if tracing() or given[0] else RESTARTS
     # Starts need not differ between the calls of a trace, and a fresh seed could not be recorded.

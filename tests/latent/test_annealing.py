@@ -13,7 +13,9 @@ from ppl.inference import anneal
 
 @pytest.mark.parametrize("schedule", ["geometric", "logarithmic"])
 def test_single_runs_leave_the_worst_peak_of_the_t_location_for_the_best(schedule):
-    found = [anneal(t_likelihood, init=-20, runs=1, schedule=schedule, seed=s) for s in range(100)]
+    found = [
+        anneal(t_likelihood, init=-20, restarts=0, schedule=schedule, seed=s) for s in range(100)
+    ]
     assert sum(abs(fit["x"] - T_MAXIMUM) < 1e-4 for fit in found) >= 95
 
 
@@ -26,11 +28,27 @@ def test_the_schedules_are_as_given_and_end_in_a_climb():
     np.testing.assert_allclose(fit.temperatures[:900], 3 / np.log(np.e + np.arange(900)))
 
 
+def test_a_result_is_a_start_without_its_records():
+    @ppl.model
+    def recorded(m):
+        m.record("twice", 2 * m.sample("x", dist.Normal(3, 1)))
+
+    fit = anneal(recorded, steps=1000, seed=0)
+    assert fit["twice"] == pytest.approx(6, abs=0.01)
+    assert fit._point() == restored(fit)._point() == {"x": fit["x"]}
+    fit = anneal(t_likelihood, init=0.0, seed=0)
+    for start in (fit, restored(fit, t_likelihood)):
+        again = anneal(
+            t_likelihood, starts=[start, -20.0], restarts=1, steps=10, temperature=1e-9, seed=0
+        )
+        np.testing.assert_allclose(again.ends["x"], [fit["x"], -20, fit["x"]], atol=0.1)
+
+
 def test_a_run_depends_on_the_seed_and_its_number_and_compiles_once():
     settings = {"init": 0.0, "temperature": (2, 1e-6), "steps": 2500}
-    fit = anneal(t_likelihood, runs=5, **settings)
+    fit = anneal(t_likelihood, restarts=4, **settings)
     with compilations() as events:
-        again = anneal(t_likelihood, runs=3, seed=fit.seed, **settings)
+        again = anneal(t_likelihood, restarts=2, seed=fit.seed, **settings)
     assert not events and fit.path.shape == (5, 834)
     np.testing.assert_array_equal(again.path, fit.path[:3])
     assert fit.log_density == pytest.approx(t_likelihood(fit["x"]), abs=1e-5)
@@ -43,7 +61,7 @@ def test_at_one_temperature_a_lopsided_proposal_samples_the_tempered_density():
             lambda x: -(x**2) / 2,
             lambda x: dist.Normal(x + 1, 3),
             init=0.0,
-            runs=200,
+            restarts=199,
             steps=1000,
             temperature=(4, 4),
             seed=0,
@@ -108,10 +126,9 @@ def test_doubts_are_reported():
         ({"temperature": (1, 2)}, "first >= last > 0"),
         ({"temperature": 0}, "must be a positive number"),
         ({"temperature": (2, 1), "schedule": "logarithmic"}, "a positive number; got"),
-        ({"runs": 0}, "runs must be a whole number"),
+        ({"restarts": -1}, "restarts must be a whole number"),
         ({"starts": [0.0]}, "not both"),
         ({"init": None, "starts": 3}, "starts must be a list"),
-        ({"init": None, "starts": [0.0], "runs": 2}, "Leave runs out"),
         ({"proposal": 0.5}, "The proposal must be a function"),
         ({"proposal": lambda key, x: jnp.zeros(2)}, "returned shape"),
     ],

@@ -22,11 +22,17 @@ def t_height(x):
 
 @pytest.mark.slow
 def test_runs_leave_the_worst_peak_of_the_t_location_and_are_ranked_rightly():
-    fit = same(t_location, latent="precision", init={"x": -20.0}, runs=100, seed=0)
+    fit = same(t_location, latent="precision", init={"x": -20.0}, restarts=99, seed=0)
     assert np.sum(abs(fit.ends["x"] - T_MAXIMUM) < 0.45) >= 95  # the valleys are at 1.4 and 2.6
     assert_within(fit["x"], T_MAXIMUM, fit.mcse["x"], 5e-5)
     assert_within(fit.heights.value, t_height(fit.ends["x"]) - t_height(fit["x"]), fit.heights.se)
     assert fit.converged and repr(restored(fit)) == repr(fit)
+
+    # No run borrows from another: each is the same without the rest, and all of them differ.
+    for count in (1, 3):
+        few = same(t_location, latent="precision", init={"x": -20.0}, restarts=count - 1, seed=0)
+        np.testing.assert_array_equal(few.ends["x"], fit.ends["x"][:count])
+    assert len(set(fit.ends["x"])) == 100
 
     starts = [{"x": x} for x in (1.0, 3.0, 2.0, 1.0)]
     fit = same(t_location, latent="precision", starts=starts, steps=1, seed=0)
@@ -38,7 +44,7 @@ def test_on_the_galaxies_same_does_no_worse_than_em_from_the_same_50_starts():
     model = models.normal_mixture(GALAXIES, 3)
     with quietly():
         plain = em(model, posterior=True, restarts=49, seed=0)
-        fit = same(model, posterior=True, runs=50, seed=0)
+        fit = same(model, posterior=True, restarts=49, seed=0)
     assert fit.heights.mean() >= plain.heights.mean() and fit.converged
     assert fit.log_density == pytest.approx(mixture_density(fit, True), abs=1e-8)
     # Near a mode, the density to the power g lies below it by chi-squared(8) / (2 g).
@@ -51,7 +57,7 @@ def test_on_the_galaxies_same_does_no_worse_than_em_from_the_same_50_starts():
     [
         ({"copies": 0}, "copies must be"),
         ({"latent": "x"}, "not a parameter"),
-        ({"runs": 0}, "runs"),
+        ({"restarts": -1}, "restarts"),
     ],
 )
 def test_bad_arguments_are_named(settings, message):
