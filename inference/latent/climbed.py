@@ -12,7 +12,8 @@ from ppl.modeling.bare import as_model
 from ppl.modeling.target import Params, Target
 
 from ..optimize.ascent import Peak, slack
-from ..optimize.optimum import Optimum
+from ..optimize.optimum import Optimum, count_observations
+from ..optimize.surface import misplaced_priors
 from ..results import Part, Table, rounded
 from .complete import Complete, split_unknowns
 from .structure import find_blocks
@@ -63,6 +64,7 @@ class Climbed(Optimum):
         *("path", "trace", "ends", "heights", "latent", "probabilities", "mcse", "plan"),
         *("_posterior", "_hidden"),
     )
+    _observations: int | None = None  # known only with the model
 
     def __init__(
         self,
@@ -82,6 +84,9 @@ class Climbed(Optimum):
         self.latent: Params = {}
         self.probabilities: Params = {}
         self.mcse: Params | None = None
+        self._observations = count_observations(complete.target)
+        if not complete.posterior:
+            self._report(*misplaced_priors(complete.target.layout))
 
     @property
     def _priors(self) -> bool:  # type: ignore[override]
@@ -124,6 +129,7 @@ class Climbed(Optimum):
             self._check_match(complete.parameters)
             density = Marginal(complete, find_blocks(complete)).log_density if known else None
             self._attach(complete.reduced(density))
+            self._observations = count_observations(target)
             height = self._evaluate(self._vector)[1] if known else np.nan
             if abs(height - self.log_density) > 1e-3 + 100 * slack(height):
                 raise ModelError(

@@ -11,6 +11,8 @@ from ppl.execution.loops import pytree, static
 from ppl.execution.program import lift
 from ppl.modeling.target import Layout, Params, Target
 
+from ..optimize.surface import imputed
+
 TERM = "the marginal density"
 
 
@@ -82,17 +84,17 @@ class Complete:
 
 
 def split_unknowns(target: Target, latent: Any, posterior: Any) -> Complete:
-    """By default, the latents are the integer parameters and any imputed observations."""
+    """The latents are any imputed observations, and by default the integer parameters."""
     if not isinstance(posterior, bool):
         raise ValueError(f"posterior must be True or False, got {posterior!r}.")
     if latent is None:
-        latent = [*target.discrete, *imputed(target)]
+        latent = target.discrete
     else:
         latent = [latent] if isinstance(latent, str) else latent
         if not isinstance(latent, list | tuple | set):
             raise ValueError(f"latent must be a name or a list of names, got {latent!r}.")
         target.check_names(latent, "latent")
-    latent = tuple(name for name in target.free if name in latent)
+    latent = tuple(name for name in target.free if name in (*latent, *imputed(target)))
     kept = [name for name in target.free if name not in latent]
     if not kept:
         raise ModelError(
@@ -125,10 +127,6 @@ def split_unknowns(target: Target, latent: Any, posterior: Any) -> Complete:
             "Pass posterior=True, or add what it governs to latent=."
         )
     return complete
-
-
-def imputed(target: Target) -> list[str]:
-    return [name for term in target.layout.observed if (name := f"{term}_missing") in target.free]
 
 
 def need_latents(complete: Complete, method: str) -> None:

@@ -53,7 +53,7 @@ def em(
             the observed data, as a model or a bare function, and may be left out.
         e_step: Takes the parameters, as the target does, and returns whatever `m_step` needs.
         m_step: Takes that, and returns the next parameters. Both may use NumPy, SciPy or JAX.
-        latent: The names to average out. By default, the integers and any imputed observations.
+        latent: The names to average out. By default, the integers. Imputed observations always are.
         posterior: Whether the parameters' priors count. There is no Jacobian.
         draws: Asks for Monte Carlo EM, with this many draws of the latents at each step. Without
             it they are summed out exactly, or else refused.

@@ -8,6 +8,7 @@ from ppl.execution.options import tracing
 from ..resampling.nesting import entry
 from .optimum import Likelihood, Optimum
 from .search import STEPS, Search, prepare
+from .surface import misplaced_priors
 from .trouble import examine
 
 R = TypeVar("R", bound=Optimum)
@@ -24,7 +25,7 @@ def mle(
     steps: int = STEPS,
     seed: Any = None,
 ) -> Likelihood:
-    """Maximise the likelihood: every term but the priors that `m.sample` declares.
+    """Maximise the likelihood: every `m.observe` and `m.factor`, and no term of `m.sample`.
 
     It also runs in traced code, such as a bootstrap statistic, where a fit that fails is NaN.
 
@@ -66,4 +67,6 @@ def _fit(kind: type[R], search: Search) -> R:
     if tracing():
         return kind(search.surface.target, search.traced(), search.seed)
     best, problems = examine(search, search.peaks())
+    if not search.surface.priors:
+        problems += misplaced_priors(search.surface.target.layout)
     return kind(search.surface.target, best, search.seed)._report(*problems)

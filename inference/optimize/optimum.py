@@ -217,14 +217,14 @@ class Likelihood(Optimum):
 
     def __init__(self, target: Target, peak: Peak, seed: Any) -> None:
         super().__init__(target, peak, seed)
-        self._observations = None if tracing() else _count_observations(target)
+        self._observations = None if tracing() else count_observations(target)
 
     @property
     def log_likelihood(self) -> Any:
         return self.log_density
 
 
-def _count_observations(target: Target) -> int | None:
+def count_observations(target: Target) -> int | None:
     """None if there is a term that does not say how many it holds."""
     layout, terms = target.layout, target.program.output["terms"]
     if set(layout.terms) - {*layout.observed, *layout.parameters}:

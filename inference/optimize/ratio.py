@@ -10,7 +10,7 @@ from ppl.execution.options import tracing
 from ..resampling.nesting import entry, namespace
 from ..results import Part, Result, Table, formatted
 from .ascent import slack
-from .optimum import Likelihood
+from .optimum import Optimum
 
 
 class RatioTest(Result):
@@ -38,16 +38,29 @@ class RatioTest(Result):
         return ["Likelihood-ratio test", table]
 
 
-@entry
-def likelihood_ratio_test(null: Likelihood, full: Likelihood) -> RatioTest:
-    """Test the model of one `mle` fit against that of another, of which it is a special case.
+def _classes(fit: Optimum) -> int:
+    """How many values there are among the latents that EM summed out."""
+    return sum(table.shape[-1] for table in getattr(fit, "probabilities", {}).values())
 
-    Both must be fitted to the same data, and keep the same constants in their likelihoods.
+
+@entry
+def likelihood_ratio_test(null: Any, full: Any) -> RatioTest:
+    """Test the model of one fit against that of another, of which it is a special case.
+
+    Each is from `mle`, `em` or `same`. Both must be fitted to the same data, and keep the same
+    constants in their likelihoods.
     """
     fits = {"null": null, "full": full}
     for name, fit in fits.items():
-        if not isinstance(fit, Likelihood):
-            raise ValueError(f"{name} must be a result of mle, got {type(fit).__name__}.")
+        if not isinstance(fit, Optimum):
+            raise ValueError(f"{name} must be a result of mle or em, got {type(fit).__name__}.")
+        if fit._priors:
+            raise ValueError(f"{name} is a posterior mode. Use mle, or em with posterior=False.")
+        if not tracing() and np.isnan(fit.log_density):
+            raise ValueError(
+                f"{name} has no log-likelihood, which Monte Carlo EM and steps with no target "
+                "cannot compute. Fit it with mle or exact EM."
+            )
     sizes = len(null._vector), len(full._vector)
     if sizes[0] >= sizes[1]:
         raise ModelError(
@@ -69,6 +82,12 @@ def likelihood_ratio_test(null: Likelihood, full: Likelihood) -> RatioTest:
         test._report(
             f"The full model's log-likelihood is lower than the null's, by {-gain:.4g}. Either the "
             "models are not nested, or its fit missed the maximum: pass more restarts."
+        )
+    if _classes(full) > _classes(null):
+        test._report(
+            "The full model has latent classes that the null lacks. If it becomes the null by "
+            "emptying or merging classes, as a mixture does, the chi-squared p-value does not "
+            "apply: simulate the null with bootstrap_test."
         )
     return test._report(
         *(

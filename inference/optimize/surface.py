@@ -1,6 +1,6 @@
 """The functions of an unconstrained vector that are maximised, and the quantities read off them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import jax
@@ -11,7 +11,7 @@ from ppl.errors import ModelError, quoted
 from ppl.execution.compiling import Style
 from ppl.execution.loops import NATIVE_BYTES, pytree, static
 from ppl.execution.program import Program
-from ppl.modeling.target import Target
+from ppl.modeling.target import Layout, Target
 
 BATCH_BYTES, FEW, WIDEST = 2**25, 8, 32
 
@@ -63,11 +63,17 @@ class Surface:
 
     def check(self, method: str) -> None:
         """Refuse a target that `method` cannot climb."""
-        target, layout = self.target, self.target.layout
+        target = self.target
+        if imputed(target) and not self.priors:
+            raise ModelError(
+                f"mle would fit the imputed values {quoted(imputed(target))} as if they were "
+                "parameters, which biases the rest. Leave those rows out with mask=, or average "
+                "over them with em(model, draws=200)."
+            )
         if target.discrete:
             raise ModelError(
                 f"{method} follows gradients, and {quoted(target.discrete)} takes whole numbers. "
-                "Sum it out, as dist.Mixture does, or use sample."
+                "Sum it out, as dist.Mixture does, or use em, anneal or sample."
             )
         if not target.size:
             raise ModelError(f"{method} has nothing to fit: {quoted(target.free)} cannot vary.")
@@ -76,12 +82,24 @@ class Surface:
                 "mle leaves out the priors, and the model has no other term. Add the data with "
                 "m.observe, or use posterior_mode."
             )
-        imputed = [name for name in layout.observed if f"{name}_missing" in target.free]
-        if imputed and not self.priors:
-            raise ModelError(
-                f"mle would fit the imputed values of {quoted(imputed)} as if they were "
-                "parameters, which biases the rest. Leave those rows out with mask=."
-            )
+
+
+def imputed(target: Target) -> list[str]:
+    """The parameters that stand for missing observations, as against those merely so named."""
+    layout, masks = target.layout, target.program.code.output["masks"]
+    names = [f"{term}_missing" for term in layout.observed if masks[term] is not None]
+    return [name for name in names if name in target.free and name not in layout.terms]
+
+
+def misplaced_priors(layout: Layout) -> Iterator[str]:
+    """The problem, for a likelihood, if a factor's name says that it should not count."""
+    factors = [name for name in layout.terms if name not in (*layout.parameters, *layout.observed)]
+    if len(layout.terms) > 1 and (names := [name for name in factors if "prior" in name.lower()]):
+        yield (
+            f"The likelihood includes {quoted(names)}, as it does every m.factor. If that is a "
+            "prior, this is not the maximum likelihood: leave it out, or declare it with m.sample. "
+            "If not, rename it."
+        )
 
 
 @pytree

@@ -16,7 +16,9 @@ from scipy import special, stats
 
 import ppl
 from ppl import dist, models
-from ppl.inference import Gibbs, em, mle
+from ppl.execution.options import precision
+from ppl.inference import Gibbs, em, likelihood_ratio_test, mle
+from ppl.inference.latent.complete import split_unknowns
 
 MIXTURE = models.normal_mixture(GALAXIES, 3)
 START = {"mu": np.array([12.0, 19, 25]), "sigma2": np.full(3, 9.0), "weights": np.ones(3) / 3}
@@ -101,6 +103,30 @@ def test_a_restored_fit_prints_and_takes_only_its_own_model():
     assert restored(fit, MIXTURE).delta(lambda p: p["mu"][0]).se == pytest.approx(fit.se["mu"][0])
     with pytest.raises(ppl.ModelError, match="model and data that were fitted"):
         restored(fit, models.normal_mixture(GALAXIES + 1, 3))
+
+
+def test_a_ratio_test_takes_fits_that_have_a_likelihood_and_doubts_a_count_of_classes():
+    full, null = em(MIXTURE, init=START), em(thinned, init={"p": 0.5}, **COUNTING)
+    null.log_density = full.log_likelihood - 5  # which spares compiling a second mixture
+    with pytest.warns(ppl.InferenceWarning, match="latent classes that the null lacks"):
+        test = likelihood_ratio_test(null, restored(full))
+    assert (test.statistic, test.df, test.pvalue) == pytest.approx((10, 7, stats.chi2.sf(10, 7)))
+    assert full._observations == restored(full, MIXTURE)._observations == len(GALAXIES)
+    with pytest.raises(ValueError, match="null has no log-likelihood"):
+        likelihood_ratio_test(em(init={"p": 0.5}, **COUNTING), full)
+    with pytest.raises(ValueError, match="null is a posterior mode"):
+        likelihood_ratio_test(em(thinned, posterior=True, init={"p": 0.5}, **COUNTING), full)
+
+
+def test_imputed_values_are_latent_whatever_is_named_and_a_namesake_is_not():
+    @ppl.model
+    def gaps(m):
+        z = m.sample("z", dist.Normal(m.param("x_missing", ppl.real()), 1))
+        m.observe("x", dist.Normal(z, 1), 0.5)
+        m.observe("y", dist.Normal(z, m.param("sd", ppl.positive())), [1, np.nan], impute=True)
+
+    with precision():
+        assert split_unknowns(gaps()._trace(), "z", False).latent == ("z", "y_missing")
 
 
 def test_the_users_steps_count_the_emissions_with_or_without_a_likelihood():

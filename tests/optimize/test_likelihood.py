@@ -145,7 +145,7 @@ def test_bad_arguments_are_refused():
         "bare function.*init=": lambda: mle(t_location),
         "'switch' takes whole": lambda: mle(models.change_point(time=[1, 2, 3], y=[1, 2, 3])),
         "no other term": lambda: mle(dist.Normal(0, 1)),
-        "imputed values of 'y'.*mask=": lambda: mle(gaps()),
+        "imputed values 'y_missing'.*mask=": lambda: mle(gaps()),
         "got 5. For random ones, pass restarts": lambda: mle(model, starts=5),
         "not both": lambda: mle(model, init={}, starts=[{}]),
         "same names": lambda: mle(model, starts=[{}, {"rate": 1}]),
@@ -165,6 +165,21 @@ def test_bad_arguments_are_refused():
             call()
     with pytest.raises(KeyError, match="Did you mean 'rate'"):
         fit["rates"]
+
+
+@slow
+def test_a_factor_counts_as_likelihood_and_says_so_if_it_is_called_a_prior():
+    @ppl.model
+    def censored(m):
+        rate = m.sample("rate", dist.Exponential(0.1))
+        m.observe("y", dist.Exponential(rate), LIFETIMES)
+        m.factor(name, dist.Exponential(rate).log_sf(np.ones(6)))
+
+    name = "survivors"
+    assert mle(censored, seed=0)["rate"] == pytest.approx(20 / 16)
+    name = "log_prior"
+    with pytest.warns(ppl.InferenceWarning, match="includes 'log_prior', as it does every m.fac"):
+        mle(censored, seed=0)
 
 
 @slow
