@@ -3,15 +3,15 @@
 XLA calls the C library for these, one number at a time, which also keeps the arithmetic around the
 call from being vectorised. Here each is a ratio of polynomials, good to 14 digits and not meant to
 be differentiated. The division comes last because XLA copies anything cheaper into each use.
+Unlike those of the variates, these logs stand in for a user's, so they take any number.
 """
 
 import math
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ppl.variates.elementary import polynomial
+from ppl.variates.elementary import polynomial, reduced
 
 # Numerators and denominators, from the constant term up.
 # log(1 + f) / f: the Padé approximant, which is a Gauss-Legendre rule for 1 / (1 + f t) on (0, 1).
@@ -41,17 +41,12 @@ _ERF_INV = (  # erf_inv(x) / x in terms of -log(1 - x**2), which runs from 0 to 
 )
 # fmt: on
 _ERF = [2 / math.sqrt(math.pi) * (-1) ** k / math.factorial(k) / (2 * k + 1) for k in range(12)]
-_ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 
 
 def _log(x: Array, less_one: Array | None) -> Array:
-    bits = lax.bitcast_convert_type(x, np.int64)
-    power = (bits - _ROOT_HALF) >> 52
-    f = lax.bitcast_convert_type(bits - (power << 52), np.float64) - 1  # from -0.3 to 0.42
-    if less_one is not None:
-        f = jnp.where(power == 0, less_one, f)
+    power, f = reduced(x, less_one)
     above, below = (polynomial(f, c) for c in _LOG)
-    above = power.astype(float) * math.log(2) * below + f * above
+    above = power * math.log(2) * below + f * above
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, jnp.inf, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), above, edge) / below
 

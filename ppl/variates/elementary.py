@@ -34,14 +34,24 @@ def shared(x: Array) -> Array:
     return lax.abs(x)
 
 
-def series_log(x: Array, less_one: Array) -> Array:
-    """The log of a positive, finite double x, given x - 1, which may hold more digits."""
+def reduced(x: Array, less_one: Array | None = None) -> tuple[Array, Array]:
+    """A positive, finite double as 2**power * (1 + excess), with an excess from -0.3 to 0.42.
+
+    `less_one` is x - 1, which may hold more digits.
+    """
     bits = lax.bitcast_convert_type(x, np.int64)
     power = (bits - _ROOT_HALF) >> 52
-    rest = lax.bitcast_convert_type(bits - (power << 52), np.float64)  # within sqrt(2) of 1
-    excess = lax.select(power == 0, less_one, rest - 1)
+    excess = lax.bitcast_convert_type(bits - (power << 52), np.float64) - 1
+    if less_one is not None:
+        excess = lax.select(power == 0, less_one, excess)
+    return power.astype(np.float64), excess
+
+
+def series_log(x: Array, less_one: Array) -> Array:
+    """The log of a positive, finite double x, given x - 1."""
+    power, excess = reduced(x, less_one)
     s = excess * (1 / (excess + 2))
-    return power.astype(np.float64) * math.log(2) + s * polynomial(s * s, _ATANH)
+    return power * math.log(2) + s * polynomial(s * s, _ATANH)
 
 
 def _by_series(x: Array) -> bool:
