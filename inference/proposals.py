@@ -1,7 +1,8 @@
 """Draws and densities of whole points, from the distributions and functions that users give."""
 
 import inspect
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -11,7 +12,11 @@ from jax import Array
 
 from ppl.dist import Distribution
 from ppl.errors import ModelError, quoted
+from ppl.modeling.bare import as_model
+from ppl.modeling.model import Model
 from ppl.modeling.target import Target
+from ppl.supports import Ordered
+from ppl.supports.scalars import Bounded
 from ppl.variates import stream
 
 
@@ -51,6 +56,32 @@ class Joint:
 
 def is_distribution(value: Any) -> bool:
     return isinstance(value, Distribution)
+
+
+def point_of(laws: Any, name: str, forms: str = "a dict of them") -> Any:
+    """The shapes and types of a draw from a distribution, or from a dict of them."""
+    parts, structure = jax.tree.flatten(laws, is_leaf=is_distribution)
+    if not parts or not all(map(is_distribution, parts)):
+        raise ModelError(f"{name} must be a distribution from ppl.dist, or {forms}; got {laws!r}.")
+    return structure.unflatten(
+        [jax.ShapeDtypeStruct(part.support.shape, part.support.dtype) for part in parts]
+    )
+
+
+def model_for(target: Any, drawn: Any, init: Any) -> Model:
+    """A bare function takes `init`, or else `drawn`: the `point_of` its proposal."""
+    whole = any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(drawn))
+    return as_model(target, drawn if init is None else init, integers=whole)
+
+
+def refuse_atoms(parts: Iterable[Distribution], what: str) -> None:
+    """A weight is a ratio of densities, and the mass of a single point is not one."""
+    for part in parts:
+        if part.has_atoms:
+            raise ModelError(
+                f"{what} {part!r} puts mass on single points of a continuous range, so it has no "
+                "density to compare with another. Use one that has."
+            )
 
 
 def check_flags(**flags: Any) -> None:
@@ -119,14 +150,19 @@ def takes_key(function: Callable[..., Any], what: str, forms: str) -> bool:
 
 
 def uncovered(joint: Joint, target: Target) -> list[str]:
-    """The parameters whose declared, fixed bounds reach beyond their proposal's."""
+    """The parameters with more dimensions than their proposal, or fixed bounds beyond its own."""
     names = []
     for name, part in zip(target.leaf_names, joint.parts, strict=True):
-        if target.depends("supports", name) or not hasattr(own := target.outline(name), "low"):
+        own = target.outline(name)
+        if math.prod(part.support.free_shape) < math.prod(own.free_shape):
+            names.append(name)
+        if target.depends("supports", name) or not isinstance(own, Bounded | Ordered):
             continue
         for end, sign in (("low", -1), ("high", 1)):
-            offered, slot = getattr(part.support, end, None), getattr(own, end)
+            offered, slot = getattr(part.support, end, None), getattr(own, end, None)
             needed = sign * np.inf if slot is None else target.program.constant(slot)
+            if end == "low" and isinstance(own, Ordered) and own.positive:
+                needed = 0.0
             if (
                 offered is not None
                 and needed is not None

@@ -3,21 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ppl import dist
 from ppl.errors import ModelError, check_count, quoted
 from ppl.execution.options import scoped
 from ppl.execution.program import Program, lift
-from ppl.modeling.bare import as_model, as_params
+from ppl.modeling.bare import as_params
 from ppl.modeling.target import Params, Target
 from ppl.variates import stream
 
 from ..optimize.modes import find_modes
-from ..proposals import Joint, check_flags, is_distribution, uncovered
+from ..proposals import Joint, check_flags, model_for, point_of, refuse_atoms, uncovered
 from .adaptation import Rounds
 from .sources import CYCLE, DEGREES, Defended, Fitted, Given, Sampler
 from .weighted import Importance
@@ -58,8 +56,8 @@ def importance(
     check_flags(adapt=adapt, smooth=smooth)
     words = np.asarray(stream.key_words(seed := stream.resolve_seed(seed)))
     explicit = proposal is not None and not hasattr(proposal, "_normal")
-    point = _point_of(proposal) if explicit and init is None else init
-    model = as_model(target, point, integers=init is None)
+    forms = "a dict of them, or the result of laplace or variational"
+    model = model_for(target, point_of(proposal, "proposal", forms) if explicit else None, init)
     traced, adapting = model._trace(), adapt or event is not None
     if traced.discrete and (adapting or not explicit):
         raise ModelError(
@@ -116,20 +114,9 @@ def _margin(target: Target, event: Any) -> Program:
     return lift(margin, target.pack(target.example()), what="The event")
 
 
-def _point_of(proposal: Any) -> Any:
-    def describe(part: Any) -> jax.ShapeDtypeStruct:
-        if not isinstance(part, dist.Distribution):
-            raise ModelError(
-                "proposal must be a distribution from ppl.dist, a dict of them, or the result of "
-                f"laplace or variational; got {proposal!r}."
-            )
-        return jax.ShapeDtypeStruct(part.support.shape, part.support.dtype)
-
-    return jax.tree.map(describe, proposal, is_leaf=is_distribution)
-
-
 def _adopt(target: Target, proposal: Any, adapting: bool) -> tuple[Any, str, list[str]]:
     joint = Joint(proposal, target.pack(target.example()), "The proposal")
+    refuse_atoms(joint.parts, "The proposal")
 
     def draw(key: Array) -> tuple[Any, Array]:
         point = joint.sample(key)

@@ -15,7 +15,7 @@ from ppl.errors import ModelError, brief, suggest
 from ppl.supports import Interval, interval
 from ppl.variates import stream
 
-from ..proposals import Joint, is_distribution
+from ..proposals import Joint, is_distribution, refuse_atoms
 
 # For these, inversion is also the quickest way to draw.
 _DIRECT = (dist.Uniform, dist.Normal, dist.MultivariateNormal)
@@ -44,6 +44,10 @@ class Measure:
                 "proposal with heavy tails that covers it, such as dist.Cauchy(centre, width)."
             )
         self.source = Joint(proposal if self.weighted else parts, self.like, "The proposal")
+        for own, part in zip(self._parts, self.source.parts, strict=True):
+            if self.weighted and not type(own) is type(part) is dist.FromTable:
+                refuse_atoms([part], "The proposal")
+                refuse_atoms(filter(is_distribution, [own]), "With a proposal, over =")
         self.direct = all(type(part) in _DIRECT for part in self.source.parts)
         # Whether the proposal stops short of a bound.
         self.narrower = self.weighted and any(
@@ -56,7 +60,7 @@ class Measure:
     def _part(self, over: Any) -> Any:
         if is_distribution(over):
             return over
-        if isinstance(over, tuple | list) and [isinstance(x, Real) for x in over] == [True, True]:
+        if isinstance(over, tuple | list) and [_is_number(x) for x in over] == [True, True]:
             over = interval(*over)
         if not isinstance(over, Interval):
             raise ModelError(
@@ -130,6 +134,10 @@ class Measure:
                 moved = jnp.where(picked & np.isfinite(end), end + sign * distance, point[i])
                 point[i] = moved.astype(x.dtype)
         return self._structure.unflatten(point)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) or (isinstance(value, Array | np.ndarray) and not value.ndim)
 
 
 def _is_part(value: Any) -> bool:

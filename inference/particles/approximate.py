@@ -16,6 +16,7 @@ from ppl.execution.progress import Progress
 from ppl.modeling.bare import declared
 from ppl.variates import stream
 
+from ..proposals import check_flags
 from .results import Approximate
 from .simulators import Source, compiled_source, from_function, from_model, host_source
 
@@ -38,7 +39,7 @@ def abc(
     distance: str | Callable[[Any, Any], Any] = "euclidean",
     kernel: str = "uniform",
     tolerance: float | None = None,
-    keep: int | None = None,
+    nearest: int | None = None,
     draws: int = 100_000,
     host: bool = False,
     seed: Any = None,
@@ -55,7 +56,7 @@ def abc(
             prior; or a function of the simulated and the observed summary.
         kernel: "uniform" is rejection. "epanechnikov" and "gaussian" favour nearer draws.
         tolerance: The largest distance that counts, or the gaussian's standard deviation.
-        keep: In place of `tolerance`, how many draws lie within it; by default 1% of them.
+        nearest: In place of `tolerance`, how many draws lie within it; by default 1% of them.
         draws: How many simulations to make.
         host: Whether the simulator, summary and distance are plain Python, run one draw at a
             time. The simulator then gets a NumPy generator in place of a key.
@@ -63,16 +64,17 @@ def abc(
     """
     draws, seed = check_count("draws", draws, 2), stream.resolve_seed(seed)
     check_choice("kernel", kernel, KERNELS)
+    check_flags(host=host)
     if not callable(distance):
         check_choice("distance, unless it is a function,", distance, ("euclidean", "scaled"))
     if summary is not None and not callable(summary):
         raise ModelError(f"summary must be a function of the data, got {summary!r}.")
     if tolerance is None:
-        keep = check_count("keep", max(2, draws // 100) if keep is None else keep, 2)
-        if keep > draws:
-            raise ValueError(f"keep must be at most draws={draws:,}, got {keep:,}.")
-    elif keep is not None:
-        raise ValueError(f"Pass tolerance or keep, not both; got {tolerance!r} and {keep!r}.")
+        nearest = check_count("nearest", max(2, draws // 100) if nearest is None else nearest, 2)
+        if nearest > draws:
+            raise ValueError(f"nearest must be at most draws={draws:,}, got {nearest:,}.")
+    elif nearest is not None:
+        raise ValueError(f"Pass tolerance or nearest, not both; got {tolerance!r} and {nearest!r}.")
     elif not isinstance(tolerance, Real) or not 0 <= float(tolerance) < np.inf:
         raise ValueError(f"tolerance must be a finite number of at least 0, got {tolerance!r}.")
 
@@ -93,7 +95,7 @@ def abc(
     else:
         source = compiled_source(*from_function(target, prior, data), *settings)
 
-    sieve = _Sieve(source, distance == "scaled", KERNELS[kernel][0], tolerance, keep)
+    sieve = _Sieve(source, distance == "scaled", KERNELS[kernel][0], tolerance, nearest)
     batch = max(64, min(BATCH_BYTES // (source.row_bytes + 8), PILOT if host else BATCH))
     with Progress(draws, "simulations", progress) as bar:
         for first in range(0, draws, batch):
@@ -123,14 +125,14 @@ class _Sieve:
     """Holds only the simulations that may still count, so memory does not grow with the rest."""
 
     def __init__(
-        self, source: Source, scaled: bool, reach: float, tolerance: Any, keep: int | None
+        self, source: Source, scaled: bool, reach: float, tolerance: Any, nearest: int | None
     ) -> None:
-        self._observed, self._scaled, self._keep = source.observed, scaled, keep
+        self._observed, self._scaled, self._nearest = source.observed, scaled, nearest
         self._reach = reach * (1 + 8 * float(np.finfo(float_dtype()).eps))
         self.tolerance = np.inf if tolerance is None else float(tolerance)
         self.spread: Any = None
         self._parts: list[Any] = []
-        self._low, self._high, self._nearest, self._broken = np.inf, -np.inf, np.inf, 0
+        self._low, self._high, self._least, self._broken = np.inf, -np.inf, np.inf, 0
 
     def add(self, points: Any, summaries: Any, distances: Any) -> None:
         gaps = summaries - self._observed
@@ -146,12 +148,14 @@ class _Sieve:
         elif np.any(distances < 0):
             raise ModelError(f"distance must never be negative, got {np.nanmin(distances):.6g}.")
         self._broken += int(np.isnan(distances).sum())
-        self._nearest = np.fmin(self._nearest, np.fmin.reduce(distances))
+        self._least = np.fmin(self._least, np.fmin.reduce(distances))
         self._parts.append(self._within(points, distances.astype(float)))
-        if self._keep is not None:
+        if self._nearest is not None:
             points, distances = self._joined()
-            if len(distances) >= self._keep:
-                self.tolerance = float(np.partition(distances, self._keep - 1)[self._keep - 1])
+            if len(distances) >= self._nearest:
+                self.tolerance = float(
+                    np.partition(distances, self._nearest - 1)[self._nearest - 1]
+                )
             self._parts = [self._within(points, distances)]
 
     def _within(self, points: Any, distances: Any) -> Any:
@@ -166,15 +170,15 @@ class _Sieve:
         if self.tolerance == np.inf:
             raise ModelError(
                 f"Only {len(distances):,} of {draws:,} simulations gave a finite distance, and "
-                f"keep is {self._keep:,}. Check the simulator and the summary for NaN."
+                f"nearest is {self._nearest:,}. Check the simulator and the summary for NaN."
             )
         with np.errstate(divide="ignore"):
             log_weights = log_kernel(distances / (self.tolerance or 1))
         if not (counts := log_weights > -np.inf).any():
             raise ModelError(
                 f"None of {draws:,} simulations came within the tolerance {self.tolerance:.6g}: "
-                f"the nearest was at {self._nearest:.6g}, and {self._broken:,} were NaN. Raise the "
-                "tolerance or draws, compare fewer summaries, or pass keep= instead."
+                f"the closest was at {self._least:.6g}, and {self._broken:,} were NaN. Raise the "
+                "tolerance or draws, compare fewer summaries, or pass nearest=."
             )
         return jax.tree.map(lambda x: x[counts], (points, distances, log_weights))
 

@@ -115,7 +115,7 @@ class Mover:
             steps = self._fixed or done or self._first
             args = self._kernel, path, tunings, self._words(), np.asarray(steps, int_dtype())
             particles, each = map_rows(
-                _move, args, particles, item_bytes=self._bytes, label="particles"
+                _move, args, particles, item_bytes=self._bytes, label="particles", progress=False
             )
             done, sums = done + steps, sums + each.sum(axis=0)
             if self._fixed:

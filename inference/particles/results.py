@@ -7,7 +7,7 @@ import numpy as np
 
 from ppl.modeling.target import Params
 
-from ..montecarlo.weighted import LEAST_ESS
+from ..montecarlo.draws import LEAST_ESS
 from ..results import estimate, some
 from .population import Population
 
@@ -77,7 +77,7 @@ class Approximate(Population):
         draws: The points that were kept, along a new first axis.
         log_weights: The log of the kernel, for each. Under rejection they are all 0.
         distances: Of each one's simulation from the data.
-        tolerance: The one given, or the one that `keep` led to.
+        tolerance: The one given, or the one that `nearest` led to.
         simulations: How many were made.
         log_evidence: The log of the kernel's mean over all simulations, with its standard error.
         ess: How many equally weighted draws they are worth.
@@ -121,13 +121,13 @@ class Approximate(Population):
         if self.ess < LEAST_ESS - 1e-6:
             yield (
                 f"The draws that were kept are worth only {self.ess:.1f} (ESS). Use more draws, a "
-                "larger tolerance or keep, or fewer summaries."
+                "larger tolerance= or nearest=, or fewer summaries."
             )
         elif names := self._unsettled():
             yield (
                 f"The nearest simulations give another mean or spread than the rest for "
                 f"{some(names)}, so the tolerance biases the result by more than its errors say. "
-                "Lower the tolerance or keep, with more draws."
+                "Lower tolerance= or nearest=, with more draws."
             )
 
     def _unsettled(self) -> list[str]:

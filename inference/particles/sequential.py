@@ -27,10 +27,9 @@ from ppl.modeling.target import Target
 from ppl.variates import stream
 
 from ..mcmc.kernels.contract import Kernel
-from ..proposals import Joint, uncovered
+from ..proposals import Joint, point_of, uncovered
 from .moves import MOST_STEPS, Moved, Mover, Particles
 from .results import Tempered
-from .simulators import point_of
 from .tempering import Start, at, drawer, log_ratio, starting_distributions, tempered
 
 FAMILIES, MOST_STAGES = 256, 2000

@@ -21,7 +21,7 @@ from ppl.modeling.model import Model
 from ppl.modeling.simulation import Simulator, simulator
 from ppl.variates import stream
 
-from ..proposals import Joint, is_distribution
+from ..proposals import Joint, point_of
 
 # From a key to a point and the data that it gives.
 Simulate = Callable[[Array], tuple[Any, Any]]
@@ -34,18 +34,6 @@ class Source(NamedTuple):
     run: Callable[[int, int], tuple[Any, Any, Any]]
     observed: Any  # the flat summary of the data
     row_bytes: int
-
-
-def point_of(laws: Any, name: str) -> Any:
-    """The shapes and types of a draw from a distribution, or from a dict of them."""
-    parts, structure = jax.tree.flatten(laws, is_leaf=is_distribution)
-    if not parts or not all(map(is_distribution, parts)):
-        raise ModelError(
-            f"{name} must be a distribution from ppl.dist, or a dict of them; got {laws!r}."
-        )
-    return structure.unflatten(
-        [jax.ShapeDtypeStruct(part.support.shape, part.support.dtype) for part in parts]
-    )
 
 
 class _Reader(Simulator):
@@ -202,7 +190,9 @@ def host_source(
         points, rows, own = draw(first, count), np.empty((count, len(flat))), np.empty(count)
         for i in range(count):
             point = jax.tree.map(lambda x, i=i: x[i].copy(), points)
-            found = summary(function(np.random.default_rng([*words, 2, first + i]), point))
+            made = function(np.random.default_rng([*words, 2, first + i]), point)
+            # In the data's form, since a frame has another order and another std than its arrays.
+            found = summary(intake("The simulator's result", made))
             if (row := _flat(_plain(found, lambda _, x: x), np)).shape != flat.shape:
                 raise ModelError(
                     f"The summary has {len(row)} numbers at {brief(point)}, and {len(flat)} for "

@@ -25,7 +25,7 @@ from ppl.modeling.target import Params, Target
 from ppl.supports import Integer, Interval, Ordered, Simplex, Support, real
 from ppl.variates import stream
 
-from ..proposals import Joint
+from ..proposals import Joint, refuse_atoms
 
 # The temperature and its complement are held apart, so that single precision rounds neither away.
 POWER, REST, RATIO = "<temperature>", "<1 - temperature>", "<log ratio>"
@@ -40,6 +40,7 @@ def starting_distributions(target: Target, start: Any) -> Start:
         target.check_names(start, "start")
         target, start = target.given(target.example(), tuple(start)), dict(start)
     joint = Joint(start, target.pack(target.example()), "start")
+    refuse_atoms(joint.parts, "The start")
     return dict(zip(target.leaf_names, joint.parts, strict=True))
 
 

@@ -107,7 +107,7 @@ def poisson(
     waits = increments(_waits, seed, paths, progress)
     if callable(rate):
         marks = increments(_marks, seed, paths, progress)
-        times, bound = _thinned(_lifted(rate), bound, waits, marks, end, paths)
+        times, bound = _thinned(_lifted(rate, progress), bound, waits, marks, end, paths)
         plan = f"Poisson process with a varying rate, thinned from {bound:.4g}"
         return Events(times, end, plan, seed)
     if (rate := check_number("rate", rate, remedy="It may also be a function of the time.")) < 0:
@@ -135,7 +135,9 @@ def _rate_at(program: Program, t: Array, _: Array) -> Array:
     return program(t)
 
 
-def _lifted(rate: Callable[[Any], Any]) -> Callable[[np.ndarray], np.ndarray]:
+def _lifted(
+    rate: Callable[[Any], Any], progress: bool | None
+) -> Callable[[np.ndarray], np.ndarray]:
     program = lift(lambda t: jnp.asarray(rate(t), float), np.zeros(()), what="rate")
     if shape := program.output.shape:
         raise ModelError(f"rate must return one number for one time, got shape {shape}.")
@@ -144,7 +146,14 @@ def _lifted(rate: Callable[[Any], Any]) -> Callable[[np.ndarray], np.ndarray]:
         if not len(t):
             return t
         rows = t.astype(float_dtype())
-        values = map_rows(_rate_at, (program,), rows, item_bytes=program.footprint, label="rates")
+        values = map_rows(
+            _rate_at,
+            (program,),
+            rows,
+            item_bytes=program.footprint,
+            label="rates",
+            progress=progress,
+        )
         if (bad := ~((values >= 0) & (values < np.inf))).any():
             raise ModelError(
                 f"rate must be finite and at least 0, but is {values[bad][0]:g} at time "

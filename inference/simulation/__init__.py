@@ -1,6 +1,5 @@
-"""Draws from any density, and stochastic processes."""
+"""Exact draws from any density, by rejection."""
 
-from .. import processes
 from .rejection import rejection
 
-__all__ = ["processes", "rejection"]
+__all__ = ["rejection"]

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from ppl.errors import suggest
@@ -29,25 +30,26 @@ class Rejection(Result):
     """
 
     _kind = "rejection"
-    _saved = ("_params", "_lone", "log_bound", "proposals", "evaluations", "plan", "seed")
+    _saved = ("_params", "_point", "log_bound", "proposals", "evaluations", "plan", "seed")
 
     def __init__(
         self,
         params: Params,
-        draws: Any,
+        point: Any,
         log_bound: float,
         proposals: int,
         evaluations: int,
         plan: str,
         seed: Any,
     ) -> None:
-        self._params, self.draws, self._lone = params, draws, isinstance(draws, np.ndarray)
+        """`point` has the structure of a draw, with a name from `params` at each leaf."""
+        self._params, self._point = params, point
         self.log_bound, self.proposals, self.evaluations = log_bound, proposals, evaluations
         self.plan, self.seed, self.problems = plan, seed, []
 
-    def _restore(self, state: dict[str, Any], model: Any) -> None:
-        super()._restore(state, model)
-        self.draws = next(iter(self._params.values())) if self._lone else dict(self._params)
+    @property
+    def draws(self) -> Any:
+        return jax.tree.map(self._params.__getitem__, self._point)
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._params:

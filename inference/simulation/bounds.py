@@ -83,7 +83,9 @@ class Gauge:
 
     def at(self, params: Params) -> Points:
         args = self.target, self.envelope
-        heights = map_rows(_heights, args, params, item_bytes=self._bytes, label="densities")
+        heights = map_rows(
+            _heights, args, params, item_bytes=self._bytes, label="densities", progress=False
+        )
         return Points(params, *heights)
 
     def _moved(self, like: Params, params: Params, least: float) -> Points:

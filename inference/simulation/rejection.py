@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,7 +18,7 @@ from ppl.modeling.bare import as_model, as_params
 from ppl.modeling.target import Params, Target
 from ppl.variates import stream
 
-from ..proposals import Joint, is_distribution, uncovered
+from ..proposals import Joint, model_for, point_of, refuse_atoms, uncovered
 from .accepted import Rejection
 from .arguments import check_number
 from .bounds import Gauge
@@ -70,8 +69,7 @@ def rejection(
         traced, envelope = _tangents(target, init)
         plan, log_bound = "an envelope of tangents", float(envelope.log_area)
     else:
-        point = _point_of(proposal) if init is None else init
-        traced = as_model(target, point, integers=init is None or _whole(proposal))._trace()
+        traced = model_for(target, point_of(proposal, "proposal"), init)._trace()
         envelope, plan = _adopt(traced, proposal, squeeze)
         plan += f", with the bound {'found by search' if log_bound is None else 'given'}"
     size = size_of(traced.example())
@@ -81,7 +79,8 @@ def rejection(
     with bar, np.errstate(all="ignore"):
         params = sieve.run(bar)
     counts = sieve.proposals, sieve.evaluations
-    result = Rejection(params, traced.pack(params), sieve.log_bound, *counts, plan, seed)
+    point = traced.pack({name: name for name in params})
+    result = Rejection(params, point, sieve.log_bound, *counts, plan, seed)
     return result._report(*sieve.problems)
 
 
@@ -95,30 +94,10 @@ def _log_bound(bound: Any, log_bound: Any) -> float | None:
     return None if log_bound is None else check_number("log_bound", log_bound)
 
 
-def _whole(proposal: Any) -> bool:
-    parts = jax.tree.leaves(proposal, is_leaf=is_distribution)
-    return any(is_distribution(part) and part.support.discrete for part in parts)
-
-
-def _point_of(proposal: Any) -> Any:
-    parts, structure = jax.tree.flatten(proposal, is_leaf=is_distribution)
-    if not all(map(is_distribution, parts)):
-        raise ModelError(
-            f"proposal must be a distribution from ppl.dist, or a dict of them; got {proposal!r}."
-        )
-    return structure.unflatten(
-        jax.ShapeDtypeStruct(d.support.shape, d.support.dtype) for d in parts
-    )
-
-
 def _adopt(target: Target, proposal: Any, squeeze: Any) -> tuple[Given, str]:
     like = target.example()
     joint = Joint(proposal, target.pack(like), "The proposal")
-    if any(part.has_atoms for part in joint.parts):
-        raise ModelError(
-            f"The proposal {proposal!r} puts mass on single points of a continuous range, so it "
-            "has no density to compare with the target's. Use one that has."
-        )
+    refuse_atoms(joint.parts, "The proposal")
     # A bare function declares no support, so the proposal's may be just what is meant.
     if (names := uncovered(joint, target)) and not target.layout.bare:
         raise ModelError(

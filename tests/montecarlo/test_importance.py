@@ -9,8 +9,10 @@ from scipy import special, stats
 
 import ppl
 from ppl import dist
-from ppl.inference import importance
+from ppl.execution.options import precision
+from ppl.inference import importance, integrate, rejection, smc
 from ppl.inference.diagnostics import pareto_smooth
+from ppl.inference.proposals import Joint, uncovered
 
 
 def test_caesarean():
@@ -103,6 +105,32 @@ def test_a_dict_of_proposals_with_a_discrete_one():
         importance(model())
 
 
+def test_a_bare_function_of_whole_numbers_may_have_an_init():
+    result = importance(lambda k: -0.5 * k, dist.Geometric(0.2), init=0, seed=0)
+    assert_estimate(result.log_evidence, -np.log1p(-np.exp(-0.5)))
+
+
+def test_the_bounds_of_an_ordered_vector_must_be_covered():
+    with precision():
+        target = ppl.density(x=ppl.positive_ordered(2))(lambda x: -x.sum())()._trace()
+        laws = dist.Exponential(1), dist.Uniform(0, 9), dist.Pareto(1, 1)
+        found = [uncovered(Joint(law, target.example(), ""), target) for law in laws]
+    assert found == [[], ["x"], ["x"]]
+
+
+def test_point_masses_are_refused_wherever_densities_are_compared():
+    atoms, plain = dist.Censored(dist.Normal(), low=0), dist.Normal()
+    for action in (
+        lambda: importance(plain.log_prob, atoms),
+        lambda: rejection(plain.log_prob, atoms),
+        lambda: smc(plain.log_prob, start=atoms),
+        lambda: integrate(jnp.abs, atoms, proposal=plain),
+        lambda: integrate(jnp.abs, plain, proposal=atoms),
+    ):
+        with pytest.raises(ppl.ModelError, match="Censored.* puts mass on single points"):
+            action()
+
+
 def test_resampled_draws_follow_the_target():
     result = importance(dist.Gamma(3, 1), dist.HalfCauchy(2), draws=400_000, seed=0)
     assert stats.kstest(result.resample(4000), stats.gamma(3).cdf).pvalue > 1e-4
@@ -127,6 +155,7 @@ def test_a_proposal_that_misses_the_target():
     ("target", "settings", "message"),
     [
         (dist.Normal(0, 1), {"proposal": dist.Exponential(1)}, "never reaches part of the support"),
+        (dist.Normal().expand(2), {"proposal": dist.Dirichlet([1, 1])}, "never reaches part"),
         (lambda x: jnp.log(x) - x, {"proposal": dist.Cauchy(0, 2)}, "NaN or infinite at"),
         (lambda x: -(x[0] ** 2), {"init": np.zeros(2)}, "found no mode"),
         (dist.Normal(0, 1e-4), {"proposal": dist.Normal(0, 1)}, "worth only"),
@@ -145,6 +174,8 @@ def test_expect_reports_a_function_that_it_cannot_average():
         result.expect(jnp.square)
     with pytest.warns(ppl.InferenceWarning, match="zero at every draw"):
         result.expect(lambda x: x > 1e12)
+    with pytest.warns(ppl.InferenceWarning, match="zero at all but 3 of the draws"):
+        result.expect(lambda x: x >= np.sort(result.draws)[-3])
 
 
 def test_an_estimate_acts_as_its_value():

@@ -31,7 +31,7 @@ def test_an_integral_and_its_error():
     assert (result.draws, result.variance_saved, float(result)) == (1_000_003, 0, result.value)
     assert result.interval(0.9)[1] == pytest.approx(result.value + 1.644854 * result.se)
     with compilations() as events:
-        wider = integrate(damped, (-1, 2), draws=5000, seed=1)
+        wider = integrate(damped, (-1, np.array(2.0)), draws=5000, seed=1)
     assert_estimate(wider, 1.876050, 1e-6)
     assert not events
 

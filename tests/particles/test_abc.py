@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from common import assert_estimate, compilations, quietly
 from scipy import stats
@@ -57,7 +58,7 @@ def test_the_conjugate_posterior_is_recovered_as_the_tolerance_shrinks():
 
 
 @pytest.mark.parametrize("kernel", ["uniform", "gaussian"])
-def test_keep_finds_the_same_draws_as_its_tolerance_and_nothing_compiles(kernel):
+def test_nearest_finds_the_same_draws_as_its_tolerance_and_nothing_compiles(kernel):
     first = abc(location(y=Y), summary=jnp.mean, kernel=kernel, seed=3)
     assert np.sum(first.distances <= first.tolerance) == 1000
     with compilations() as events:
@@ -115,13 +116,26 @@ def test_simulators_in_jax_and_on_the_host_with_a_distance_of_their_own():
     assert_estimate(host.log_evidence, evidence)
 
 
+def test_a_frame_from_a_host_simulator_is_compared_column_by_column():
+    def on_host(rng, point):
+        return pd.DataFrame({"b": [1.0, 2.0], "a": [3.0, 4.0]})
+
+    data = on_host(None, None)
+    for summary in (None, lambda frame: frame.a.std()):
+        with quietly():
+            found = abc(
+                on_host, prior={"mu": PRIOR}, data=data, summary=summary, host=True, draws=2
+            )
+        assert found.tolerance == 0
+
+
 def test_summaries_of_unlike_size_are_reported_and_can_be_scaled():
     def summary(y):
         return [y.mean(), 1000 * (y[0] - y[1])]
 
     with pytest.warns(ppl.InferenceWarning, match="Pass distance='scaled'"):
         abc(location(y=Y), summary=summary, seed=0)
-    found = abc(location(y=Y), summary=summary, distance="scaled", keep=300, seed=0)
+    found = abc(location(y=Y), summary=summary, distance="scaled", nearest=300, seed=0)
     assert_estimate(found.expect(moments), blurred("uniform", 1e-6)[1])
 
 
@@ -158,10 +172,10 @@ def test_trouble_is_reported():
     with pytest.warns(ppl.InferenceWarning, match="is 41.6 for the data, beyond all"):
         abc(location(y=Y + 40), summary=jnp.mean, seed=0)
     with pytest.warns(ppl.InferenceWarning, match="worth only 20.0"):
-        abc(location(y=Y), summary=jnp.mean, keep=20, seed=0)
+        abc(location(y=Y), summary=jnp.mean, nearest=20, seed=0)
     with pytest.warns(ppl.InferenceWarning, match=r"NaN in [\d,]+ of 100,000 simulations"):
         abc(location(y=Y), summary=lambda y: jnp.log(y.mean()), seed=0)
-    with pytest.raises(ppl.ModelError, match="None of 100,000 simulations.*nearest was at"):
+    with pytest.raises(ppl.ModelError, match="None of 100,000 simulations.*closest was at"):
         abc(location(y=Y), summary=jnp.mean, tolerance=0, seed=0)
 
 
@@ -171,9 +185,9 @@ FUNCTION = {"prior": PRIOR, "data": Y}
 @pytest.mark.parametrize(
     ("target", "arguments", "message"),
     [
-        (location(y=Y), {"tolerance": 1, "keep": 5}, "tolerance or keep, not both"),
+        (location(y=Y), {"tolerance": 1, "nearest": 5}, "tolerance or nearest, not both"),
         (location(y=Y), {"tolerance": -1}, "tolerance must be a finite number"),
-        (location(y=Y), {"keep": 11, "draws": 10}, "keep must be at most draws=10"),
+        (location(y=Y), {"nearest": 11, "draws": 10}, "nearest must be at most draws=10"),
         (location(y=Y), {"kernel": "box"}, "kernel must be one of"),
         (location(y=Y), {"distance": "l1"}, "distance, unless it is a function, must be one of"),
         (location(y=Y), {"summary": lambda y: np.median(y)}, "summary hands a traced value"),

@@ -56,6 +56,13 @@ def test_printing_and_saving(tmp_path):
 
 
 @slow
+def test_a_saved_point_keeps_its_structure(tmp_path):
+    pair = rejection(lambda x: -x[0] - x[1], (dist.Uniform(), dist.Uniform()), draws=5, seed=0)
+    pair.save(tmp_path / "draws.npz")
+    assert_array_equal(load(tmp_path / "draws.npz").draws, pair.draws)
+
+
+@slow
 def test_a_squeeze_spares_the_target_and_changes_no_draw():
     def run(lift=None):
         squeeze = None if lift is None else lambda x: jnp.log(jnp.maximum(lift - x**2 / 2, 0))
