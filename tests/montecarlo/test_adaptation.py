@@ -10,7 +10,7 @@ import ppl
 from ppl import dist
 from ppl.inference import importance, laplace, load
 
-REPEATS = int(os.environ.get("REPEATS", 150))  # of each check of coverage
+REPEATS = int(os.environ.get("REPEATS", 150))  # for an event's coverage: 1,000 take over a minute
 COV = np.array([[1, 0.7], [0.7, 1]])
 PRECISION, LOG_MASS = np.linalg.inv(COV), np.log(2 * np.pi * 0.51**0.5)
 
@@ -123,12 +123,12 @@ def test_an_event_in_thirty_dimensions_and_one_in_two_pieces():
 )
 def test_intervals_cover(settings):
     truths = [LOG_MASS, 0, stats.multivariate_normal(cov=COV).cdf([-2, -2])]
-    scores = []
+    scores, repeats = [], REPEATS if "event" in settings else 1000
     with quietly():
-        for seed in range(REPEATS):
+        for seed in range(repeats):
             result = run(seed=seed, draws=2048, **settings)
             found = [result.log_evidence, result.expect(lambda x: x)[0], result.probability]
             scores.append([(x - t) / x.se for x, t in zip(found, truths, strict=True) if x])
     print(covered := np.mean(np.abs(scores) < 1.96, axis=0))
-    assert np.all(np.abs(covered - 0.95) <= 0.02 * (1000 / REPEATS) ** 0.5)
-    assert_within(np.mean(scores, axis=0), 0, REPEATS**-0.5)
+    assert np.all(np.abs(covered - 0.95) <= 0.02 * (1000 / repeats) ** 0.5)
+    assert_within(np.mean(scores, axis=0), 0, repeats**-0.5)
