@@ -43,8 +43,8 @@ class Context:
         check_distribution(name, dist)
         if dist.has_atoms:
             raise ModelError(
-                f"{name!r} has a censored distribution, whose point masses a parameter cannot "
-                "have. Sample the uncensored value and clip it."
+                f"{name!r} has a distribution with point masses, which a real parameter cannot "
+                "have. Sample an uncensored value and clip it, or an index into a table."
             )
         if support is not None:
             self._confined_names.add(name)
