@@ -5,6 +5,7 @@ scatter. The log of such an array is taken once for each entry, not for each ele
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jax import Array, lax
 from .folding import bind
 
 SHORT, MANY = 8, 32
+_SERIES = [2 / math.sqrt(math.pi) * (-1) ** k / math.factorial(k) / (2 * k + 1) for k in range(12)]
 _ENTRYWISE = frozenset("add sub mul div neg sqrt eq ne lt le gt ge and or not select_n".split())
 
 
@@ -42,6 +44,15 @@ def _log_of(x: Array, known: Array) -> Array:
 _log_of.defjvps(lambda tangent, _, x, known: tangent / x, None)
 
 
+@jax.custom_jvp
+def _erf(x: Array) -> Array:
+    near = functools.reduce(lambda total, c: total * (x * x) + c, _SERIES[::-1], jnp.zeros(()))
+    return jnp.where(jnp.abs(x) < 0.5, x * near, jnp.sign(x) * (1 - lax.erfc(jnp.abs(x))))
+
+
+_erf.defjvps(lambda tangent, _, x: tangent * _SERIES[0] * jnp.exp(-x * x))
+
+
 def apply(step: Any, read: Callable[[int], Any], few: dict[int, Few]) -> list[Any]:
     """Run an instruction, and note in `few` if its output is of few values."""
     name, operands = step.primitive.name, [read(slot) for slot in step.inputs]
@@ -57,6 +68,8 @@ def apply(step: Any, read: Callable[[int], Any], few: dict[int, Few]) -> list[An
             [getattr(jnp, name)(lax.stop_gradient(x)) for x in known[0].entries], known[0].index
         )
         return [_log_of(operands[0] + (name == "log1p"), logs.spread())]
+    if name == "erf" and jnp.result_type(operands[0]) == jnp.float64:
+        return [_erf(operands[0])]
     results = bind(step.primitive, step.params, operands)
     if jnp.size(results[0] if results else 0) < MANY:
         return results
