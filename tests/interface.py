@@ -47,7 +47,9 @@ def members(thing):
 
 def results():
     with quietly():
-        return {p.stem: load(p) for p in sorted((HERE / f"storage/version-{VERSION}").glob("*.npz"))}
+        return {
+            p.stem: load(p) for p in sorted((HERE / f"storage/version-{VERSION}").glob("*.npz"))
+        }
 
 
 def present():

@@ -40,7 +40,6 @@ _ERF_INV = (  # erf_inv(x) / x in terms of -log(1 - x**2), which runs from 0 to 
      1.1663558607174254e-09, 3.512326896272982e-11, 3.2246105835775104e-13, 2.840021420180034e-16],
 )
 # fmt: on
-_ERF = [2 / math.sqrt(math.pi) * (-1) ** k / math.factorial(k) / (2 * k + 1) for k in range(12)]
 
 
 def _log(x: Array, less_one: Array | None) -> Array:
@@ -70,11 +69,6 @@ def erfc(x: Array) -> Array:
     return jnp.where(x < 0, 2 - _upper(x), _upper(x))
 
 
-def erf(x: Array) -> Array:
-    far = jnp.where(x < 0, _upper(x) - 1, 1 - _upper(x))
-    return jnp.where(jnp.abs(x) < 0.5, x * polynomial(x * x, _ERF), far)
-
-
 def erf_inv(x: Array) -> Array:
     w = -log((1 - x) * (1 + x))
     above, below = (polynomial(w, c) for c in _ERF_INV)
@@ -82,4 +76,4 @@ def erf_inv(x: Array) -> Array:
 
 
 # By the name of the primitive that each replaces.
-FUNCTIONS = {f.__name__: f for f in (log, log1p, erf, erfc, erf_inv)}
+FUNCTIONS = {f.__name__: f for f in (log, log1p, erfc, erf_inv)}

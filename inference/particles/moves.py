@@ -16,7 +16,7 @@ from ppl.errors import ModelError
 from ppl.execution.compiling import call
 from ppl.execution.executor import map_rows
 from ppl.execution.lanes import Lanes
-from ppl.execution.loops import pytree
+from ppl.execution.loops import NATIVE_BYTES, pytree
 from ppl.execution.options import int_dtype
 from ppl.execution.progress import Progress
 from ppl.modeling.target import Params, Target
@@ -29,7 +29,6 @@ from ..mcmc.kernels.gibbs import Gibbs, label
 from ..mcmc.kernels.hamiltonian import MALA
 from ..mcmc.kernels.random_walk import RandomWalk
 from ..mcmc.kernels.windows import window_ends
-from ..mcmc.run import NATIVE_BYTES
 from .tempering import log_ratio
 
 SCOUTS, MOST_STEPS, WATCHED = 4, 128, 2048

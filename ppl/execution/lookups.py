@@ -1,7 +1,8 @@
 """Faster code for arrays that hold only a few distinct values, such as `sigma[z]`.
 
 A lookup in a short table becomes a chain of selects, which vectorises and whose gradient needs no
-scatter. The log of such an array is taken once for each entry, not for each element.
+scatter. The log of such an array is taken once for each entry, not for each element. Also a
+faster erf.
 """
 
 import functools
@@ -46,6 +47,7 @@ _log_of.defjvps(lambda tangent, _, x, known: tangent / x, None)
 
 @jax.custom_jvp
 def _erf(x: Array) -> Array:
+    """XLA calls the C library for erf, which keeps the whole loop from being vectorised."""
     near = functools.reduce(lambda total, c: total * (x * x) + c, _SERIES[::-1], jnp.zeros(()))
     return jnp.where(jnp.abs(x) < 0.5, x * near, jnp.sign(x) * (1 - lax.erfc(jnp.abs(x))))
 
