@@ -1,10 +1,11 @@
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 from jax.scipy import special
-from scipy import special
 
 from ppl.execution.folding import RULES
 from ppl.execution.program import lift
@@ -106,5 +107,5 @@ def test_the_faster_erf_keeps_its_digits_and_its_derivative():
     with jax.enable_x64(True):
         program = lift(jax.lax.erf, x, what="erf")
         value, slope = jax.jit(lambda x: jax.jvp(program, (x,), (np.ones(x.shape),)))(x)
-    np.testing.assert_allclose(value, special.erf(x), rtol=2e-15)
+    np.testing.assert_allclose(value, list(map(math.erf, x)), rtol=2e-15)
     np.testing.assert_allclose(slope, 2 / np.pi**0.5 * np.exp(-x * x), rtol=1e-14)

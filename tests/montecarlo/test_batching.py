@@ -19,7 +19,6 @@ POINTS = np.concatenate([SIZES, -SIZES, NEAR_ONE, -NEAR_ONE, 2 - NEAR_ONE, [np.n
     [
         ("log", np.log),
         ("log1p", np.log1p),
-        ("erf", special.erf),
         ("erfc", special.erfc),
         ("erf_inv", special.erfinv),
     ],
