@@ -63,7 +63,7 @@ def present():
                 inherited = {n for base in bases if issubclass(thing, base) for n in dir(base)}
                 own = {n: text for n, text in members(thing).items() if n not in inherited}
                 lines |= {f"{module}.{name}.{n}": text for n, text in own.items()}
-    for kind, result in results().items():
+    for kind, result in (results() | {"summary": results()["fit"].summary()}).items():
         lines |= {f"<{kind}>.{name}": text for name, text in members(result).items()}
     return lines
 

@@ -1,9 +1,9 @@
 """How far draws and weights can be trusted. All of it is NumPy, on arrays from any source."""
 
 from .agreement import rhat
-from .comparison import Comparison, compare
+from .comparison import compare
 from .correlation import autocorrelation
-from .crossvalidation import Loo, loo
+from .crossvalidation import loo
 from .exploration import ebfmi, esjd, riemann_sum
 from .intervals import interval
 from .pareto import pareto_k, pareto_limit, pareto_smooth
@@ -11,12 +11,9 @@ from .precision import ess, mcse
 from .problems import convergence_problems
 from .runlength import raftery_lewis
 from .stationarity import geweke, interval_ratio, ks_blocks
-from .summary import Summary, summarize
+from .summary import summarize
 
 __all__ = [
-    "Comparison",
-    "Loo",
-    "Summary",
     "autocorrelation",
     "compare",
     "convergence_problems",

@@ -14,7 +14,7 @@ from ppl.modeling.bare import as_model
 from ppl.modeling.model import Model
 from ppl.modeling.target import Params, Target
 
-from ..diagnostics import Summary, summarize
+from ..diagnostics.summary import Summary, summarize
 from ..results import Part, Result
 from .exporting import to_arviz
 from .findings import find_problems

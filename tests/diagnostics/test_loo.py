@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from ppl.errors import DataError, InferenceWarning, ModelError
-from ppl.inference.diagnostics import Loo, compare, loo
+from ppl.inference.diagnostics import compare, loo
+from ppl.inference.diagnostics.crossvalidation import Loo
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -302,6 +302,7 @@ def test_slice_tunes_itself_to_any_scale():
     assert_sd(fit["x"], 2**0.5 * scales)
 
 
+@pytest.mark.slow
 def test_a_hand_written_conditional_is_checked():
     def right(p):
         return dist.Gamma(3, 0.1 + p["rate"].sum())
@@ -447,6 +448,7 @@ def test_denoising_removes_most_errors():
     assert np.mean((fit["up"].mean(axis=(0, 1)) > 0.5) != clean) < 0.02
 
 
+@pytest.mark.slow
 def test_the_normal_mixture_recovers_its_components():
     rng = np.random.default_rng(0)
     z = rng.integers(0, 2, 300)

@@ -103,6 +103,7 @@ def test_raw_uncentred_badly_scaled_predictors(columns, metric, most):
     assert fit.stats["gradients"].mean() < most
 
 
+@pytest.mark.slow
 def test_independent_coordinates_get_a_diagonal_metric():
     scales = np.logspace(-4, 4, 100)
     fit = sample(dist.Normal(0, scales), seed=0)
@@ -110,6 +111,7 @@ def test_independent_coordinates_get_a_diagonal_metric():
     assert_mean(np.mean((fit["x"] / scales) ** 2, axis=-1), 1)
 
 
+@pytest.mark.slow
 def test_hmc_lengthens_its_trajectories_for_a_long_direction():
     target = dist.MultivariateNormal([0, 0], [[1, 0.999], [0.999, 1]])
     fit = sample(target, HMC(metric="diagonal"), chains=32, draws=300, seed=0)

@@ -68,8 +68,8 @@ def b_given_a(p):
 
 KERNELS = {
     "random walk": (continuous, RandomWalk()),
-    "uniform steps": (continuous, RandomWalk([1.0, 2.0], steps="uniform")),
-    "t steps": (continuous, RandomWalk([[0.5, 0], [0.5, 1]], steps="t")),
+    "uniform steps": (continuous, RandomWalk([1.0, 2.0], family="uniform")),
+    "t steps": (continuous, RandomWalk([[0.5, 0], [0.5, 1]], family="t")),
     "random walk with integers": (mixed, RandomWalk(0.6)),
     "independence": (continuous, Independence({"a": dist.Exponential(1), "b": dist.Cauchy(0, 2)})),
     "multiplicative": (continuous, Metropolis(multiply)),
@@ -116,7 +116,12 @@ def smallest_pvalue(definition, kernel):
     return min(pvalues) * len(pvalues)
 
 
-@pytest.mark.parametrize("name", KERNELS)
+SLOW = ("nuts with short steps", "nuts within gibbs", "gibbs with integers", "random scan")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in KERNELS]
+)
 def test_the_target_is_invariant(name):
     assert smallest_pvalue(*KERNELS[name]) > FALSE_ALARM
 

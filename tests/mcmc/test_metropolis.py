@@ -31,7 +31,7 @@ def test_acceptance_of_a_given_scale(scale, rate):
 def test_acceptance_of_other_steps(steps, law):
     # On a standard normal, a step of length s is accepted with probability 2 Phi(-s / 2).
     rate = 2 * integrate.quad(lambda s: 2 * stats.norm.cdf(-s / 2) * law.pdf(s), 0, law.isf(0))[0]
-    fit = sample(normal, RandomWalk(2, steps=steps), init=0.0, draws=50_000, seed=0)
+    fit = sample(normal, RandomWalk(2, family=steps), init=0.0, draws=50_000, seed=0)
     assert_mean(fit.stats["accept"], rate)
 
 
@@ -47,7 +47,7 @@ def five_counts(b, counts):
 
 
 @pytest.mark.parametrize(
-    "kernel", [None, RandomWalk(steps="uniform"), Independence(dist.Uniform(0, 0.5))]
+    "kernel", [None, RandomWalk(family="uniform"), Independence(dist.Uniform(0, 0.5))]
 )
 def test_five_counts(kernel):
     fit = sample(five_counts([82, 72, 45, 34, 17]), kernel, draws=50_000, seed=0)
@@ -134,7 +134,7 @@ class Growing(Kernel):
         (lambda: RandomWalk(-1), "scale must be a positive number.*-1"),
         (lambda: RandomWalk([1, 2, 3]), r"scale has shape \(3,\).* 2 unconstrained"),
         (lambda: RandomWalk(np.ones((2, 2))), "invertible"),
-        (lambda: RandomWalk(steps="cauchy"), "steps must be one of"),
+        (lambda: RandomWalk(family="cauchy"), "family must be one of"),
         (lambda: RandomWalk, r"Write RandomWalk\(\)"),
         (lambda: Metropolis(dist.Normal()), "Independence"),
         (lambda: Metropolis(lambda a, b, c: a), "takes 3 arguments"),

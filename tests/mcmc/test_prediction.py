@@ -203,6 +203,7 @@ def test_calibration_passes_for_each_kernel(name):
     "kernel",
     [Metropolis(without_hastings), pytest.param(WithoutJacobian(1.0), marks=pytest.mark.slow)],
 )
+@pytest.mark.slow
 def test_calibration_fails_for_a_planted_error(kernel):
     with pytest.warns(ppl.InferenceWarning, match=r"rate \(draws too low\)"):
         assert not calibrate(counts(), kernel, seed=0).passed

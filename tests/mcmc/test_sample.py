@@ -234,6 +234,7 @@ def test_a_target_that_is_not_ready_is_explained():
     ],
     ids=["sort", "lapack", "gather", "fft", "matmul"],
 )
+@pytest.mark.slow
 def test_operations_that_need_the_runtime_work_inside_a_chain(term):
     fit = sample(lambda x: normal(x) + 1e-9 * term(x), init=np.ones(2), draws=4000, seed=0)
     assert_sd(fit["x"], 1)

@@ -44,18 +44,18 @@ class RandomWalk(Kernel):
         scale: Multiplies the standard step: a number, one for each coordinate, or a matrix such
             as a Cholesky factor. If left out, a scale and covariance are learnt in warm-up and
             then frozen.
-        steps: "normal", "uniform" (on -1 to 1) or "t".
+        family: Of the steps: "normal", "uniform" (on -1 to 1) or "t".
         df: The degrees of freedom of t steps.
     """
 
     scale: Any = None
     _: dataclasses.KW_ONLY
-    steps: str = "normal"
+    family: str = "normal"
     df: Any = 3.0
     unconstrained: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        check_choice("steps", self.steps, ("normal", "uniform", "t"))
+        check_choice("family", self.family, ("normal", "uniform", "t"))
         for name in ("df",) if self.scale is None else ("df", "scale"):
             value = vars(self)[name] = as_array(name, vars(self)[name]) * 1.0
             if isinstance(value, Array):
@@ -98,9 +98,9 @@ class RandomWalk(Kernel):
         return state, stats | {"_proposal": jnp.append(x + move, height)}
 
     def _noise(self, key: Array, shape: tuple[int, ...]) -> Array:
-        if self.steps == "normal":
+        if self.family == "normal":
             return stream.normal(key, shape)
-        if self.steps == "uniform":
+        if self.family == "uniform":
             return 2 * stream.uniform(key, shape) - 1
         radius, turn = stream.uniform(key, (2, *shape))  # Bailey's polar method
         return jnp.sqrt(self.df * jnp.expm1(-2 / self.df * jnp.log(radius))) * jnp.cos(
@@ -164,7 +164,7 @@ class RandomWalk(Kernel):
         if self.scale is None:
             shape = "scale and covariance" if states[0].tuning.factor.ndim == 2 else "scale"
             how = f"{shape} learnt in warm-up"
-        return f"RandomWalk with {self.steps} steps, {how}"
+        return f"RandomWalk with {self.family} steps, {how}"
 
 
 def _searching(clock: Clock, size: int) -> Array:
