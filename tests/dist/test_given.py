@@ -140,7 +140,7 @@ def test_as_priors():
 @pytest.mark.parametrize("k", [2, 3, 10])
 def test_sphere(k):
     ours = dist.UniformSphere(k)
-    x = ours.sample(0, 100_000)
+    x = ours.sample(0, 1_000_000)
     assert_allclose(np.linalg.norm(x, axis=1), 1)
     goodness.assert_counts_fit((x.sum(1) / k**0.5 + 1) / 2, stats.beta((k - 1) / 2, (k - 1) / 2))
     area = {2: 2 * np.pi, 3: 4 * np.pi, 10: np.pi**5 / 12}[k]
