@@ -92,7 +92,7 @@ class Calibration(Result):
     _kind, _saved = "calibration", ("ranks", "pvalue", "passed", "seed", "_rows", "_limit")
 
     def __init__(self, quantities: dict[str, tuple[Any, Any]], seed: Any) -> None:
-        rng = np.random.default_rng(np.asarray(stream.key_words(seed)))
+        rng = stream.host_generator(seed)
         self.ranks, self.pvalue, self.seed, self.problems = {}, {}, seed, []
         self._rows: list[tuple[str, float, str]] = []
         sticky = []

@@ -95,9 +95,9 @@ class Weighted(Result):
 
         They come along a new first axis. By default the seed is the result's own.
         """
-        words = np.asarray(stream.key_words(self.seed if seed is None else seed))
+        rng = stream.host_generator(self.seed if seed is None else seed)
         shares = self._weights / self._weights.sum()
-        index = np.random.default_rng(words).choice(len(shares), check_count("n", n), p=shares)
+        index = rng.choice(len(shares), check_count("n", n), p=shares)
         return jax.tree.map(lambda x: x[index], self.draws)
 
     def _figures(self) -> str:

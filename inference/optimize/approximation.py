@@ -135,7 +135,7 @@ class Approximation(Attached):
 
     def _starts(self, count: int, seed: Any) -> list[Params]:
         """Some of the draws at which the density is finite."""
-        rng = np.random.default_rng(np.asarray(stream.key_words(stream.resolve_seed(seed))))
+        rng = stream.host_generator(stream.resolve_seed(seed))
         rows = self._usable()
         chosen = rng.choice(rows, count, replace=count > len(rows))
         return [{name: self._values[name][i] for name in self._parameters} for i in chosen]

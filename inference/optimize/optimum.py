@@ -174,7 +174,7 @@ class Optimum(Attached):
         """Points within about a standard error of the estimates, or else the estimates."""
         starts = [self._params() for _ in range(count)]
         if self._target is not None and self.converged and self._factor is not None:
-            rng = np.random.default_rng(np.asarray(stream.key_words(stream.resolve_seed(seed))))
+            rng = stream.host_generator(stream.resolve_seed(seed))
             for i, z in enumerate(rng.normal(size=(count, len(self._vector)))):
                 # Near a boundary, one standard error can span many orders of magnitude.
                 for share in (1, 0.1, 0.01):

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .stream import Shape, uniform
+
 _SLOW_LOG = jax.__version_info__ < (0, 12)
 _ATANH = [2 / (2 * k + 1) for k in range(10)]
 _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
@@ -81,3 +83,8 @@ def box_muller(u: Array, v: Array) -> Array:
     """A standard normal variate from two uniforms."""
     turn = v - 0.5
     return jnp.sqrt(-2 * log(u)) * turn * polynomial(turn * turn, _SINE)
+
+
+def standard_normal(key: Array, shape: Shape) -> Array:
+    """From the first two blocks of the key's stream."""
+    return box_muller(uniform(key, shape, 0), uniform(key, shape, 1))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .elementary import box_muller, log, log1p
+from .elementary import box_muller, log, log1p, standard_normal
 from .rejection import LARGE, Uniform, first_accepted
 from .stream import Shape, child, uniform
 
@@ -112,5 +112,4 @@ def t_spread(key: Array, df: Any, shape: Shape = ()) -> Array:
 
 @jax.jit(static_argnums=2)
 def student_t(key: Array, df: Any, shape: Shape = ()) -> Array:
-    z = box_muller(uniform(key, shape, 0), uniform(key, shape, 1))
-    return z * t_spread(child(key, 0), df, shape)
+    return standard_normal(key, shape) * t_spread(child(key, 0), df, shape)

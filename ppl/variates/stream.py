@@ -77,6 +77,11 @@ def as_key(seed: Any) -> Array:
     return jax.random.wrap_key_data(key_words(fresh_seed(seed)), impl="threefry2x32")
 
 
+def host_generator(seed: Any) -> np.random.Generator:
+    """A NumPy generator, for the few draws that are made outside compiled code."""
+    return np.random.default_rng(np.asarray(key_words(seed)))
+
+
 @functools.cache
 def example_key() -> Any:
     """The shape and type of a key, for tracing a function that takes one."""

@@ -21,7 +21,7 @@ from jax.scipy.linalg import solve_triangular
 from ppl import dist
 from ppl.modeling.target import Target
 from ppl.variates import stream
-from ppl.variates.elementary import box_muller
+from ppl.variates.elementary import standard_normal
 from ppl.variates.gamma import log_gamma
 
 from .contract import Clock, Kernel, State, Stats, accept_or_reject, built_in, select
@@ -134,16 +134,12 @@ def _within(key: Array, draw: Array, law: Callable[[], Any], ends: Any) -> Array
     return lax.cond(jnp.all(inside | jnp.isnan(draw)), lambda: draw, invert)
 
 
-def _standard_normal(key: Array, shape: Any) -> Array:
-    return box_muller(stream.uniform(key, shape, 0), stream.uniform(key, shape, 1))
-
-
 def _normal(
     relaxing: Any, key: Array, at: Array, first: Array, second: Array, x: Array, ends: Any
 ) -> Proposal:
     mean, sd = at - first / second, lax.rsqrt(-second)
     if ends is None:
-        draw = mean + sd * drawn(key, _standard_normal, (x - mean) / sd, relaxing)
+        draw = mean + sd * drawn(key, standard_normal, (x - mean) / sd, relaxing)
     else:
         draw = dist.Truncated(dist.Normal(mean, sd), *ends).sample(key)
     log_ratio = jnp.sum(second * (x - draw) * (x + draw - 2 * mean)) / 2
