@@ -30,15 +30,19 @@ class Chain(Loop):
         words, state = carry
         key, warming = stream.as_key(words), t < self.warmup
         density = density_for(self.kernel, self.target)
+        deferred = self.thin is not None and self.kernel._forgetful
 
         def move(index: Array, state: State) -> tuple[State, Stats]:
-            return self.kernel.step(stream.child(key, index), state, density)
+            new, stats = self.kernel.step(stream.child(key, index), state, density)
+            return new._replace(log_density=state.log_density) if deferred else new, stats
 
         if self.thin is None:
             state, stats = move(t, state)
         else:
             first = jnp.where(warming, t, self.warmup + (t - self.warmup) * self.thin)
             state, stats = _repeat(jax.jit(move), state, first, jnp.where(warming, 1, self.thin))
+        if deferred:
+            state = state._replace(log_density=density(state.position))
         # A loop of no turns or one updates the state in place, where `cond` would copy it.
         clock = Clock(t + 1, self.warmup)
         state = lax.fori_loop(

@@ -16,8 +16,8 @@ import ppl
 from ppl.errors import DataError, ModelError
 from ppl.execution import cluster
 from ppl.execution.digest import digest
+from ppl.execution.graph import equations
 from ppl.execution.loops import size_of
-from ppl.execution.program import equations
 from ppl.variates import stream
 
 from ..storage import archive, journal

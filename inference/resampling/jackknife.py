@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from ppl.errors import DataError, check_count
+from ppl.execution.graph import equations
 from ppl.execution.loops import pytree, static
 from ppl.execution.options import tracing
-from ppl.execution.program import equations
 
 from ..results import Part, Result
 from .arrangements import count_splits, shuffled, split_number

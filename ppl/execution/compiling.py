@@ -13,9 +13,8 @@ import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from .graph import abstract
+from .graph import abstract, equations
 from .options import current, precision
-from .program import equations
 
 CAPACITY = 64
 _cache: OrderedDict[Any, "Executable"] = OrderedDict()

@@ -130,6 +130,14 @@ def inner_jaxprs(params: dict[str, Any]) -> Iterator[Any]:
                 yield entry
 
 
+def equations(params: dict[str, Any]) -> Iterator[Any]:
+    """Every equation nested, at any depth, in an operation's settings."""
+    for inner in inner_jaxprs(params):
+        for equation in getattr(inner, "jaxpr", inner).eqns:
+            yield equation
+            yield from equations(equation.params)
+
+
 def flatten(
     closed: Any, inputs: Sequence[Node], steps: list[Step], top: bool = False
 ) -> list[Node]:

@@ -8,7 +8,7 @@ whatever the constants hold and however often the function is defined again.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +17,8 @@ from jax import lax
 from jax.extend.core import Primitive
 
 from .fingerprint import Fingerprint, of_params
-from .graph import Graph, Node, Step, inner_jaxprs, trace
-from .lookups import Few, apply
+from .graph import Graph, Node, Step, equations, trace
+from .lookups import Lookups
 
 
 class Instruction(NamedTuple):
@@ -58,9 +58,18 @@ class Program:
         given = dict(enumerate(self.code.inputs.flatten_up_to(args)))
         return self.compute(self.code.output, given, effects=True)
 
-    def compute(self, wanted: Any, given: dict[int, Any], effects: bool = False) -> Any:
-        """Evaluate a pytree of slots from the `given` ones, running only what it needs."""
-        values, few = dict(given), dict[int, Few]()
+    def compute(
+        self,
+        wanted: Any,
+        given: dict[int, Any],
+        effects: bool = False,
+        enumerated: Collection[int] = (),
+    ) -> Any:
+        """Evaluate a pytree of slots from the `given` ones, running only what it needs.
+
+        `enumerated` changes no value, only the way to it: see `Lookups`.
+        """
+        values, lookups = dict(given), Lookups(enumerated)
 
         def read(slot: int) -> Any:
             if slot in self.code.literals:
@@ -74,7 +83,8 @@ class Program:
             return values[slot]
 
         for step in _needed(self.code.instructions, jax.tree.leaves(wanted), given, effects):
-            values.update(zip(step.outputs, apply(step, read, few), strict=True))
+            results = lookups.apply(step, [read(slot) for slot in step.inputs])
+            values.update(zip(step.outputs, results, strict=True))
         return jax.tree.map(read, wanted)
 
     def constant(self, slot: int) -> Any:
@@ -113,14 +123,6 @@ def _footprint(code: Code) -> int:
     inner = [v.aval for step in steps for eqn in equations(step.params) for v in eqn.outvars]
     sizes = [avals[slot] for slot in slots] + [(aval.shape, aval.dtype) for aval in inner]
     return sum(math.prod(shape) * dtype.itemsize for shape, dtype in sizes)
-
-
-def equations(params: dict[str, Any]) -> Iterator[Any]:
-    """Every equation nested, at any depth, in an operation's settings."""
-    for inner in inner_jaxprs(params):
-        for equation in getattr(inner, "jaxpr", inner).eqns:
-            yield equation
-            yield from equations(equation.params)
 
 
 def _needed(steps: list[Any], wanted: Iterable[Any], given: Any, effects: bool) -> list[Any]:

@@ -59,6 +59,10 @@ class Target:
         """The log-density as it is written, with no test of the free parameters' supports."""
         return self._total(params, checked=())
 
+    def enumerated(self, point: Any) -> Array:
+        """As a call, but quicker under `vmap` over many points. It is not for derivatives."""
+        return self._total(self.unpack(point), checked=self.free, enumerated=True)
+
     def at_slots(self, slots: Iterable[int], params: Params) -> list[Array]:
         """Intermediate values of the program."""
         return self._compute(list(slots), params)
@@ -164,22 +168,25 @@ class Target:
             return jnp.where(log_jacobian == -jnp.inf, -jnp.inf, total)
         return total
 
-    def _total(self, params: Params, checked: Collection[str]) -> Array:
+    def _total(self, params: Params, checked: Collection[str], enumerated: bool = False) -> Array:
         free, slots = set(self.free), self.program.code.output["terms"]
         names = [n for n in self.layout.terms if not self.held or self.depends("terms", n) & free]
-        terms = self._compute([slots[name] for name in names], params, effects=not self.held)
+        inputs = [self.layout.parameters.index(name) for name in self.free if enumerated]
+        terms = self._compute([slots[name] for name in names], params, not self.held, inputs)
         total = sum((jnp.sum(term) for term in terms), jnp.zeros(()))
         checked = (*checked, *(n for n in self.held if self.depends("supports", n) & free))
         return jnp.where(self.contains(params, checked), total, -jnp.inf) if checked else total
 
-    def _compute(self, wanted: Any, params: Params, effects: bool = False) -> Any:
+    def _compute(
+        self, wanted: Any, params: Params, effects: bool = False, enumerated: Collection[int] = ()
+    ) -> Any:
         values = self.held | params
         given = {
             slot: jnp.asarray(values[name], self.program.code.avals[slot][1])
             for slot, name in enumerate(self.layout.parameters)
             if name in values
         }
-        return self.program.compute(wanted, given, effects)
+        return self.program.compute(wanted, given, effects, enumerated)
 
     def check_names(self, names: Iterable[Any], where: str) -> None:
         for name in names:

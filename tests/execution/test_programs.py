@@ -1,4 +1,3 @@
-import math
 
 import jax
 import jax.numpy as jnp
@@ -100,12 +99,3 @@ def test_code_differs_where_only_a_custom_derivative_does():
 
     assert code(make(1.0)) == code(make(1.0))
     assert code(make(1.0)) != code(make(2.0))
-
-
-def test_the_faster_erf_keeps_its_digits_and_its_derivative():
-    x = np.concatenate([np.linspace(-6, 6, 1201), [1e-300, np.inf, -np.inf, np.nan]])
-    with jax.enable_x64(True):
-        program = lift(jax.lax.erf, x, what="erf")
-        value, slope = jax.jit(lambda x: jax.jvp(program, (x,), (np.ones(x.shape),)))(x)
-    np.testing.assert_allclose(value, list(map(math.erf, x)), rtol=2e-15)
-    np.testing.assert_allclose(slope, 2 / np.pi**0.5 * np.exp(-x * x), rtol=1e-14)

@@ -10,22 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from ppl.execution.elementwise import is_elementwise
 from ppl.execution.folding import fold
-from ppl.execution.program import Instruction, equations
+from ppl.execution.program import Instruction
 from ppl.modeling.target import Target
 
-from .reading import COMPARISONS, COPIES, MOVES, Reading
+from .reading import MOVES, Reading
 
 WIDEST = 12  # elements in a cell
-_ELEMENTWISE = [
-    *COMPARISONS,
-    *COPIES,
-    *"""
-    abs add and atan2 ceil clamp cos digamma div erf erf_inv erfc exp exp2 expm1 floor integer_pow
-    lgamma log log1p logistic max min mul neg not or pow rem round rsqrt select_n sign sin sqrt
-    square stop_gradient sub tan tanh xor
-    """.split(),
-]
 _REDUCTIONS = [f"reduce_{name}" for name in ("sum", "prod", "max", "min", "and", "or")]
 
 
@@ -87,7 +79,7 @@ def _is_linear(reading: Reading, step: Instruction) -> bool:
 def _follow(reading: Reading, step: Instruction, owners: dict[int, np.ndarray]) -> list[np.ndarray]:
     name, shape = step.primitive.name, reading.shape(step.outputs[0])
     varying = [owners[slot] for slot in step.inputs if slot in owners]
-    if len(step.outputs) == 1 and _is_elementwise(step, shape):
+    if is_elementwise(step):
         return [_union(varying, shape)]
     if name in _REDUCTIONS and shape:
         return [_across(varying[0], step.params["axes"])]
@@ -98,17 +90,6 @@ def _follow(reading: Reading, step: Instruction, owners: dict[int, np.ndarray]) 
     if name in MOVES:
         return _moved(reading, step, owners)
     raise Tangled
-
-
-def _is_elementwise(step: Instruction, shape: tuple[int, ...]) -> bool:
-    if step.primitive.name != "custom_jvp_call":
-        return step.primitive.name in _ELEMENTWISE
-    # With operands of one shape, a body that only broadcasts numbers mixes no elements.
-    return all(
-        inner.primitive.name in (*_ELEMENTWISE, "jit", "custom_jvp_call")
-        or (inner.primitive.name == "broadcast_in_dim" and not inner.invars[0].aval.shape)
-        for inner in equations(step.params)
-    )
 
 
 def _union(parts: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:

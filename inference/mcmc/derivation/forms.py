@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ppl.execution.elementwise import COMPARISONS, COPIES
 from ppl.execution.program import Instruction
 from ppl.modeling.target import Target
 
-from .reading import COMPARISONS, COPIES, MOVES, Reading
+from .reading import MOVES, Reading
 
 LOG, LOG1M = "log x", "log(1 - x)"
 _POWERS = {"square": 2.0, "sqrt": 0.5, "rsqrt": -0.5}

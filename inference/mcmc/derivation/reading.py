@@ -10,12 +10,10 @@ from ppl.execution.program import Instruction, Program
 from ppl.modeling.target import Target
 
 # Each output element is a copy of one element of an operand.
-COPIES = ("copy", "convert_element_type", "optimization_barrier")
 MOVES = """
     broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad reshape rev slice
     split squeeze stack transpose unstack
 """.split()
-COMPARISONS = "eq ne lt le gt ge is_finite".split()
 
 
 class Reading:

@@ -79,7 +79,8 @@ class Enumerate(Kernel):
             x, nans = carry
 
             def weigh(value: Array) -> Array:
-                return log_density(jnp.where(jnp.arange(x.size) == i, value, x).reshape(shape))
+                point = jnp.where(jnp.arange(x.size) == i, value, x).reshape(shape)
+                return log_density.enumerated(point) if self.levels > 8 else log_density(point)
 
             room = self.memory // log_density.program.footprint
             heights = each_level(lambda k: weigh(low[i] + k), self.levels, room)

@@ -86,6 +86,11 @@ class Kernel(ABC):
         """Whether it never rejects, so that its acceptance is not worth keeping."""
         return False
 
+    @property
+    def _forgetful(self) -> bool:
+        """Whether a step has no use for the log-density that the last one left."""
+        return False
+
     def _with(self, **fields: Any) -> Self:
         clone = copy.copy(self)
         vars(clone).update(fields)

@@ -179,6 +179,10 @@ class Sweep(Kernel):
     def _lockstep(self) -> bool:
         return any(kernel._lockstep for kernel in self.kernels)
 
+    @property
+    def _forgetful(self) -> bool:
+        return True
+
     def _plan(self, target: Target, states: list[State]) -> list[str]:
         lines = [f"Gibbs, {self.scan} scan"]
         for i, (block, kernel) in enumerate(zip(self.blocks, self.kernels, strict=True)):

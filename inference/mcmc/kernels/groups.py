@@ -17,6 +17,7 @@ from ppl.execution.folding import bind
 from ppl.execution.options import current, float_dtype
 from ppl.modeling.target import Target
 from ppl.variates import stream
+from ppl.variates.elementary import log
 
 from .conditionals import draw_level, each_level
 from .contract import Clock, Kernel, State, Stats, built_in
@@ -28,6 +29,9 @@ _NUMBERS = {
     "dynamic_slice": slice(1),
     "dynamic_update_slice": slice(2),
 }
+# From the parameter, a group's mask and its number: new values, whether to take them, whether they
+# met NaN or +inf, and the chance that they had.
+Move = Callable[[Array, Any, Any], tuple[Any, ...]]
 
 
 @built_in("colours", "scattered")
@@ -66,71 +70,53 @@ class Groups(Kernel):
         return state if self.levels else state._replace(tuning=jnp.ones(state.position.shape))
 
     def step(self, key: Array, state: State, log_density: Any) -> tuple[State, Stats]:
-        target, weigh = log_density, self._weigher(log_density)
-        low = target.support(target.free[0], {}).low
+        cells = _Cells(self, log_density)
+        paired = self.levels is None or (self.levels == 2 and self.count > 1)
+        move = (self._between_two if paired else self._among_all)(key, state, cells)
 
         def update(number: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             x, accepts, nans = carry
             mine = self.colours == number if self.count > 1 else True
-            own_key = stream.child(key, number)
-            if self.levels:
-                first, room = (
-                    jnp.broadcast_to(low, x.shape).astype(int),
-                    self.memory // target.program.footprint,
-                )
-                heights = each_level(
-                    lambda k: weigh(jnp.where(mine, first + k, x)), self.levels, room
-                )
-                level, taken, broken = draw_level(own_key, heights)
-                new = first + level
-            else:
-                step_key, test_key = stream.split(own_key)
-                noise = state.tuning * stream.normal(step_key, x.shape)
-                new = x + (jnp.sign(noise) * jnp.ceil(jnp.abs(noise))).astype(int)
-                heights = jax.vmap(weigh)(jnp.stack([x, jnp.where(mine, new, x)]))
-                ratio = jnp.exp(jnp.minimum(heights[1] - heights[0], 0))
-                accepts = jnp.where(mine, jnp.where(heights[1] < jnp.inf, ratio, 0), accepts)
-                taken, broken = stream.uniform(test_key, x.shape) < accepts, ~(heights[1] < jnp.inf)
-            return (
-                jnp.where(mine & taken, new, x),
-                accepts,
-                nans + jnp.any(mine & broken),
-            )
+            new, taken, broken, chance = move(x, mine, number)
+            accepts = accepts if self.levels else jnp.where(mine, chance, accepts)
+            return jnp.where(mine & taken, new, x), accepts, nans + jnp.any(mine & broken)
 
-        carry = (
-            state.position,
-            jnp.ones(() if self.levels else state.position.shape),
-            jnp.zeros((), int),
-        )
+        x = state.position
+        carry = x, jnp.ones(() if self.levels else x.shape), jnp.zeros((), int)
         x, accepts, nans = jax.lax.fori_loop(0, self.count, update, carry)
-        return State(x, target(x), None, state.tuning), {
-            "accept": accepts.mean(),
-            "nan": nans,
-            "_each": accepts,
-        }
+        stats = {"accept": accepts.mean(), "nan": nans, "_each": accepts}
+        return State(x, log_density(x), None, state.tuning), stats
 
-    def _weigher(self, target: Target) -> Callable[[Array], Array]:
-        """A function that gives, for each element, the sum of the cells that involve it."""
-        (name,), slots, avals = target.free, list(self.scattered), target.program.code.avals
-        support: Any = target.support(name, {})
-        zeros = {slot: jnp.zeros(avals[slot][0]) for slot in slots}
-        weights = jax.grad(total_of_cells)(zeros, target, self.terms)
+    def _among_all(self, key: Array, state: State, cells: "_Cells") -> Move:
+        low, levels = cells.low, self.levels or 0
+        room = self.memory // cells.target.program.footprint
 
-        def weigh(x: Array) -> Array:
-            cells = dict(zip(slots, target.at_slots(slots, {name: support.clip(x)}), strict=True))
-            parts = {s: jnp.where(weights[s] == 0, 0.0, weights[s] * cells[s]) for s in slots}
-            height = jnp.zeros(x.size)
-            for slot, layers in self.scattered.items():
-                for owners in layers:
-                    height = height.at[owners].add(
-                        parts[slot], mode="drop", wrap_negative_indices=False
-                    )
-            height = height.reshape(x.shape) + sum(
-                jnp.pad(parts[s], pad) for s, pad in self.aligned
-            )
-            return jnp.where(support.contains(x), height, -jnp.inf)
+        def move(x: Array, mine: Any, number: Any) -> tuple[Any, ...]:
+            heights = each_level(lambda k: cells.weigh(jnp.where(mine, low + k, x)), levels, room)
+            level, possible, broken = draw_level(stream.child(key, number), heights)
+            return low + level, possible, broken, 1.0
 
-        return weigh
+        return move
+
+    def _between_two(self, key: Array, state: State, cells: "_Cells") -> Move:
+        """An element moves once in a sweep, so all that concerns it alone is done beforehand."""
+        start, uniform = state.position, stream.uniform(key, state.position.shape)
+        if self.levels:
+            other, hurdle = 2 * cells.low + 1 - start, log(uniform / (1 - uniform))
+        else:
+            noise = state.tuning * stream.normal(stream.child(key, 0), start.shape)
+            other = start + (jnp.sign(noise) * jnp.ceil(jnp.abs(noise))).astype(int)
+            hurdle = log(uniform)
+        inside, other = cells.support.contains(other), cells.support.clip(other)
+        alone = jnp.where(inside, cells.rise(start, other, shared=False), -jnp.inf)
+
+        def move(x: Array, mine: Any, number: Any) -> tuple[Any, ...]:
+            rise = alone + cells.rise(x, jnp.where(mine, other, x), shared=True)
+            broken = ~(rise < jnp.inf) & (alone != -jnp.inf)
+            chance = jnp.where(rise < jnp.inf, jnp.exp(jnp.minimum(rise, 0)), 0)
+            return other, (rise > hurdle) & ~broken, broken, chance
+
+        return move
 
     def adapt(self, state: State, stats: Stats, clock: Clock) -> State:
         if self.levels:
@@ -151,6 +137,52 @@ class Groups(Kernel):
         if self.count == 1:
             return f"{how}, all together since they are conditionally independent"
         return f"{how}, in {self.count} conditionally independent groups"
+
+
+class _Cells:
+    """For each element of the parameter, the sum of the cells that involve it."""
+
+    def __init__(self, kernel: Groups, target: Target) -> None:
+        self.kernel, self.target, (self.name,) = kernel, target, target.free
+        self.support: Any = target.support(self.name, {})
+        zeros = {slot: jnp.zeros(target.program.code.avals[slot][0]) for slot in kernel.scattered}
+        self.weights = jax.grad(total_of_cells)(zeros, target, kernel.terms)
+
+    @property
+    def low(self) -> Array:
+        return jnp.broadcast_to(self.support.low, self.support.shape).astype(int)
+
+    def weigh(self, x: Array) -> Array:
+        height = self._collect(self._at(self.support.clip(x)))
+        return jnp.where(self.support.contains(x), height, -jnp.inf)
+
+    def rise(self, old: Array, new: Array, shared: bool) -> Array:
+        """The change in the cells that have several owners, or else in those that have one."""
+        least = np.finfo(float_dtype()).min / 2**20  # so that a chain can leave a density of 0
+        before, after, kernel = self._at(old), self._at(new), self.kernel
+        boxes = [slot for slot, _ in kernel.aligned]
+        return self._collect(
+            {
+                slot: after[slot] - jnp.maximum(before[slot], least)
+                for slot, layers in kernel.scattered.items()
+                if (len(layers) + boxes.count(slot) > 1) == shared
+            }
+        )
+
+    def _at(self, x: Array) -> dict[int, Array]:
+        cells = self.target.at_slots(self.weights, {self.name: x})
+        return {
+            slot: jnp.where(weight == 0, 0.0, weight * cell)
+            for (slot, weight), cell in zip(self.weights.items(), cells, strict=True)
+        }
+
+    def _collect(self, parts: dict[int, Array]) -> Array:
+        height = jnp.zeros(self.kernel.colours.size)
+        for slot, part in parts.items():
+            for owners in self.kernel.scattered[slot]:
+                height = height.at[owners].add(part, mode="drop", wrap_negative_indices=False)
+        padded = (jnp.pad(parts[slot], pad) for slot, pad in self.kernel.aligned if slot in parts)
+        return sum(padded, height.reshape(self.support.shape))
 
 
 def total_of_cells(cells: dict[int, Array], target: Target, terms: Sequence[int]) -> Array:

@@ -1,0 +1,28 @@
+"""Which operations compute each element of their result from the same place in their operands."""
+
+from typing import Any
+
+from .graph import equations
+
+COMPARISONS = "eq ne lt le gt ge is_finite".split()
+COPIES = ("copy", "convert_element_type", "optimization_barrier")
+_NAMES = frozenset(
+    """
+    abs add and atan2 ceil clamp cos digamma div erf erf_inv erfc exp exp2 expm1 floor integer_pow
+    lgamma log log1p logistic max min mul neg not or pow rem round rsqrt select_n sign sin sqrt
+    square stop_gradient sub tan tanh xor
+    """.split()
+).union(COMPARISONS, COPIES)
+
+
+def is_elementwise(step: Any) -> bool:
+    if len(step.outputs) != 1:
+        return False
+    if step.primitive.name != "custom_jvp_call":
+        return step.primitive.name in _NAMES
+    # A body that only broadcasts numbers mixes no elements.
+    return all(
+        inner.primitive.name in (*_NAMES, "jit", "custom_jvp_call")
+        or (inner.primitive.name == "broadcast_in_dim" and not inner.invars[0].aval.shape)
+        for inner in equations(step.params)
+    )

@@ -1,0 +1,57 @@
+"""Single operations, written again in a form that XLA compiles to faster code."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .folding import bind
+
+_SERIES = [2 / math.sqrt(math.pi) * (-1) ** k / math.factorial(k) / (2 * k + 1) for k in range(12)]
+TOTALS = 4  # running sums for each entry, in the gradient of a lookup
+
+
+def run(step: Any, operands: list[Any]) -> list[Any]:
+    name = step.primitive.name
+    if name == "erf" and jnp.result_type(operands[0]) == jnp.float64:
+        return [_erf(operands[0])]
+    if name == "gather" and is_lookup(step.params, operands[0]):
+        table, index = operands
+        repeats = index.size >= 2 * TOTALS * table.size and index.dtype.itemsize >= 4
+        if repeats and jnp.issubdtype(table.dtype, jnp.floating):
+            return [_look_up(table, index[..., 0])]
+    return bind(step.primitive, step.params, operands)
+
+
+def is_lookup(params: dict[str, Any], table: Any) -> bool:
+    """Whether a gather is `table[index]`, for a vector."""
+    numbers = params["dimension_numbers"]
+    plain = params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS and not numbers.offset_dims
+    return bool(plain and table.ndim == 1 and tuple(numbers.start_index_map) == (0,) and table.size)
+
+
+def _at(table: Array, index: Array) -> Array:
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _from_copies(tangent: Array, _: Any, table: Array, index: Array) -> Array:
+    """Rows sorted by group would each wait for the last one's addition to the same sum."""
+    copy = (lax.iota(index.dtype, index.size) & (TOTALS - 1)).reshape(index.shape)
+    return _at(jnp.tile(tangent, TOTALS), jnp.clip(index, 0, table.size - 1) + copy * table.size)
+
+
+_look_up = jax.custom_jvp(_at)
+_look_up.defjvps(_from_copies, None)
+
+
+@jax.custom_jvp
+def _erf(x: Array) -> Array:
+    """XLA calls the C library for erf, which keeps the whole loop from being vectorised."""
+    near = functools.reduce(lambda total, c: total * (x * x) + c, _SERIES[::-1], jnp.zeros(()))
+    return jnp.where(jnp.abs(x) < 0.5, x * near, jnp.sign(x) * (1 - lax.erfc(jnp.abs(x))))
+
+
+_erf.defjvps(lambda tangent, _, x: tangent * _SERIES[0] * jnp.exp(-x * x))

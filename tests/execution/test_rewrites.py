@@ -1,0 +1,79 @@
+"""Faster forms of a program give what the function gives under JAX alone."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.scipy import special
+
+from ppl.execution.program import lift
+
+RNG = np.random.default_rng(0)
+TIME, COUNTS = np.arange(40), RNG.poisson(2.0, 40) * 1.0
+GROUP, FLAG = np.sort(RNG.integers(0, 11, 100)), RNG.random(100) < 0.4
+
+
+@pytest.fixture(autouse=True)
+def double():
+    with jax.enable_x64(True):
+        yield
+
+
+def test_the_faster_erf_keeps_its_digits_and_its_derivative():
+    x = np.concatenate([np.linspace(-6, 6, 1201), [1e-300, np.inf, -np.inf, np.nan]])
+    program = lift(lax.erf, x, what="erf")
+    value, slope = jax.jit(lambda x: jax.jvp(program, (x,), (np.ones(x.shape),)))(x)
+    np.testing.assert_allclose(value, list(map(math.erf, x)), rtol=2e-15)
+    np.testing.assert_allclose(slope, 2 / np.pi**0.5 * np.exp(-x * x), rtol=1e-14)
+
+
+SMOOTH = {
+    "long lookup": lambda x: jnp.sin(x[GROUP] + FLAG) @ np.arange(100.0),
+    "lookup by a table, from the end": lambda x: jnp.sum(x[-GROUP.reshape(4, 25)] ** 3),
+    "choice within a lookup": lambda x: jnp.log(
+        jnp.where(FLAG, p := x[:3][GROUP % 3], 1 - p)
+    ).sum(),
+    "choice within a choice": lambda x: jnp.log1p(
+        jnp.where(FLAG, jnp.where(GROUP > 4, x[0], x[1]), x[2])
+    ).sum(),
+    "two unrelated choices": lambda x: jnp.log(
+        jnp.where(FLAG, x[:2][GROUP % 2], x[:3][GROUP % 3])
+    ).sum(),
+}
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_values_and_two_derivatives(name):
+    x, function = np.linspace(0.1, 0.9, 11), SMOOTH[name]
+
+    def both(f):
+        return jax.jit(lambda x: (*jax.value_and_grad(f)(x), jax.hessian(f)(x)))(x)
+
+    for ours, theirs in zip(both(lift(function, x, what=name)), both(function), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-12)
+
+
+SWITCHED = {
+    "two rates": lambda k, a: special.xlogy(COUNTS, rate := jnp.where(k >= TIME, *a)) - rate,
+    "a rate that fails": lambda k, a: jnp.log(jnp.where(k > TIME + 30, -a[0], a[1])) * COUNTS,
+    "two lines": lambda k, a: (jnp.where(k > TIME, a[0] * TIME, a[1] - TIME) - COUNTS) ** 2,
+    "three regimes": lambda k, a: jnp.exp(jnp.append(a, 0.5)[(k > TIME) * 1 + (k > TIME + 9)]),
+    "a hinge": lambda k, a: jnp.where(k > TIME, a[0] * (TIME - k), a[1]) * COUNTS + k,
+    "a table": lambda k, a: jnp.where(k > TIME, *a) * a[:, None] + jnp.cumsum(k > TIME),
+}
+
+
+@pytest.mark.parametrize("name", SWITCHED)
+def test_enumerating_changes_no_value(name):
+    function, a = SWITCHED[name], np.array([0.0 if name == "two rates" else 3.0, 1.5])
+    program = lift(function, np.array(0), a, what=name)
+
+    def enumerated(k):
+        return program.compute(program.code.output, {0: k, 1: jnp.asarray(a)}, enumerated=[0])
+
+    ours = jax.jit(jax.vmap(enumerated))(TIME)
+    theirs = jax.jit(jax.vmap(lambda k: function(k, jnp.asarray(a))))(TIME)
+    np.testing.assert_allclose(ours, theirs, rtol=1e-14)
