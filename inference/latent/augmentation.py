@@ -59,7 +59,7 @@ class Replicated(Target):
     def given(self, params: Params, block: str | tuple[str, ...]) -> "Replicated":
         return dataclasses.replace(self, **vars(super().given(params, block)))
 
-    def _total(self, params: Params, checked: Collection[str]) -> Array:
+    def _total(self, params: Params, checked: Collection[str], enumerated: bool = False) -> Array:
         complete, values, free = self.complete, self.held | params, set(self.free)
         terms = [name for name in self.layout.terms if self.depends("terms", name) & free]
         hidden = [name for name in terms if name in complete.reading(complete.latent)]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from . import triangles
 from .folding import bind
 
 _SERIES = [2 / math.sqrt(math.pi) * (-1) ** k / math.factorial(k) / (2 * k + 1) for k in range(12)]
@@ -23,6 +24,9 @@ def run(step: Any, operands: list[Any]) -> list[Any]:
         repeats = index.size >= 2 * TOTALS * table.size and index.dtype.itemsize >= 4
         if repeats and jnp.issubdtype(table.dtype, jnp.floating):
             return [_look_up(table, index[..., 0])]
+    if name in ("cholesky", "triangular_solve") and triangles.is_small(operands[0]):
+        function: Any = triangles.cholesky if name == "cholesky" else triangles.solve
+        return [function(*operands, **step.params)]
     return bind(step.primitive, step.params, operands)
 
 

@@ -1,5 +1,6 @@
 """Faster forms of a program give what the function gives under JAX alone."""
 
+import itertools
 import math
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.scipy import special
+from jax.scipy.linalg import solve_triangular
 
 from ppl.execution.program import lift
 
@@ -39,6 +41,8 @@ SMOOTH = {
     "choice within a choice": lambda x: jnp.log1p(
         jnp.where(FLAG, jnp.where(GROUP > 4, x[0], x[1]), x[2])
     ).sum(),
+    "cholesky": lambda x: jnp.sin(jnp.linalg.cholesky(x[:9].reshape(3, 3) + 2 * np.eye(3))).sum(),
+    "solve": lambda x: jnp.sin(solve_triangular(x[:9].reshape(3, 3) + 1, x[8:])).sum(),
     "two unrelated choices": lambda x: jnp.log(
         jnp.where(FLAG, x[:2][GROUP % 2], x[:3][GROUP % 3])
     ).sum(),
@@ -54,6 +58,36 @@ def test_values_and_two_derivatives(name):
 
     for ours, theirs in zip(both(lift(function, x, what=name)), both(function), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-12)
+
+
+def test_every_kind_of_small_triangular_solve():
+    a, b = RNG.normal(size=(2, 4, 4)) + 4 * np.eye(4), RNG.normal(size=(2, 4, 3))
+
+    def every(a, b):
+        names = "left_side", "lower", "transpose_a", "unit_diagonal"
+        kinds = [
+            dict(zip(names, on, strict=True)) for on in itertools.product([True, False], repeat=4)
+        ]
+        return [lax.linalg.triangular_solve(a, b if k["left_side"] else b.mT, **k) for k in kinds]
+
+    program = lift(every, a, b, what="solves")
+    assert (
+        "triangular_solve" not in str(jax.make_jaxpr(program)(a, b))
+        or jax.default_backend() != "cpu"
+    )
+    for ours, theirs in zip(jax.jit(program)(a, b), jax.jit(every)(a, b), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-12)
+
+
+def test_a_small_cholesky_factor_is_accurate_or_nan():
+    smooth = np.exp(-(np.subtract.outer(TIME[:11], TIME[:11]) ** 2) / 20) + 1e-10 * np.eye(11)
+    matrices = np.stack(
+        [smooth] + [np.diag(1 - 2.0 * np.eye(11)[i]) for i in (0, 5, 10)] + [smooth * 0]
+    )
+    good, *bad = jax.jit(lift(jnp.linalg.cholesky, matrices, what="cholesky"))(matrices)
+    np.testing.assert_allclose(good @ good.T, smooth, rtol=0, atol=1e-15)
+    assert not np.triu(good, 1).any()
+    assert all(np.isnan(np.diagonal(factor)).all() for factor in bad)
 
 
 SWITCHED = {

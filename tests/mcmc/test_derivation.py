@@ -239,6 +239,25 @@ def test_weakly_coupled_indicators_agree_with_enumeration(coupling):
     assert_mean(fit["z"] * np.roll(fit["z"], 1, -1), weights @ (states * np.roll(states, 1, -1)))
 
 
+def test_a_coupled_chain_with_a_field_and_a_forbidden_value_agrees_with_enumeration():
+    field, states = np.array([0.9, -0.4, 0.2, -1.1]), np.indices([2] * 4).reshape(4, -1).T + 3
+
+    def height(z):
+        own = jnp.where((z == 3) & (np.arange(4) == 2), -jnp.inf, field * z)
+        return own.sum() + 0.8 * jnp.sum(z[1:] == z[:-1])
+
+    weights = np.exp([float(height(z)) for z in states])
+    model = ppl.density(z=ppl.integer(3, 4, 4))(height)()
+    fit = sample(model, draws=5000, thin=2, seed=0)
+    assert "2 conditionally independent groups" in fit.plan
+    assert np.all(fit["z"][..., 2] == 4)
+    for i in (0, 1, 3):
+        z = fit["z"][..., i]
+        assert abs(z.mean() - np.average(states[:, i], weights=weights)) < 4 * mcse(z)
+    last = [float(height(z)) for z in fit["z"][:, -1]]
+    np.testing.assert_allclose(fit.stats["log_density"][:, -1], last, rtol=1e-5)
+
+
 def test_unbounded_counts_and_bounds_that_differ():
     @ppl.model
     def model(m):

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import solve_triangular
 
 from ppl import dist
+from ppl.execution import triangles
 from ppl.modeling.target import Target
 from ppl.variates import stream
 from ppl.variates.elementary import standard_normal
@@ -199,9 +199,9 @@ def _dirichlet(key: Array, counts: Array, x: Array, shape: tuple[int, ...]) -> P
 
 def _joint_normal(key: Array, slope: Any, at: Array, x: Array) -> Proposal:
     first, change = jax.linearize(slope, at)
-    root = jnp.linalg.cholesky(-jax.vmap(change)(jnp.eye(len(x))))
-    shift, noise = solve_triangular(root, first, lower=True), stream.normal(key, x.shape)
-    draw = at + solve_triangular(root.T, shift + noise, lower=False)
+    root = triangles.cholesky(-jax.vmap(change)(jnp.eye(len(x))))
+    shift, noise = triangles.solve(root, first[:, None])[:, 0], stream.normal(key, x.shape)
+    draw = at + triangles.solve(root, (shift + noise)[:, None], transpose_a=True)[:, 0]
     present = (x - at) @ root - shift
     return Proposal(draw, (noise @ noise - present @ present) / 2, jnp.all(jnp.isfinite(shift)))
 
