@@ -228,6 +228,8 @@ class Run:
                     rows, row = output[name][skip:], start + skip - first
                     array[lane, row : row + len(rows)] = rows
 
+        if self.thin > 1 and self.turn < first:  # a call sized on warm-up must not run into draws
+            self._advance(first, keep, bar)
         self._advance(first + store[1]["log_density"].shape[1], keep, bar)
 
     def _advance(self, stop: int, consume: Any, bar: Progress) -> None:
@@ -243,7 +245,8 @@ class Run:
             self._at = turn, functools.cache(carries)
             self.watch()
 
-        self._lanes.iterate(self.carries, self.turn, stop, sink, bar, level)
+        cost = self.thin if self.turn >= self.warmup else 1
+        self._lanes.iterate(self.carries, self.turn, stop, sink, bar, level, cost)
 
     def plan(self, number: int) -> str:
         job = self.jobs[number]

@@ -138,7 +138,7 @@ class Executable:
         traced, marked = trace(style == "native" and _MARK_LOOPS)
         settings = _cpu_options(style, marked)
         self.output = abstract(traced.out_info)
-        # Loop steps per call that kept the last call short. It has no bearing on results.
+        # Units of work per call that kept the last call short. It has no bearing on results.
         self.pace = 1
         self._compiled: Callable[[], Any]
         if style == "brief":  # left until it is called, so that longer compilations start first

@@ -16,7 +16,7 @@ from .compiling import Style, on_cpu
 from .loops import Indexed, size_of
 from .options import current, int_dtype
 from .progress import Progress
-from .workers import advance, available, compiled_loop, parallel
+from .workers import advance, available, compiled_loop, parallel, stride
 
 CPU_CHUNK_BYTES, CPU_WIDTH, ACCELERATOR_WIDTH = 2**22, 256, 2**16
 
@@ -77,7 +77,7 @@ def replicate(
         executable, placed = ready[device]
         with lock:
             start = taken
-            most = min(executable.pace, -(-steps // (2 * len(workers))))
+            most = min(stride(executable), -(-steps // (2 * len(workers))))
             stop = taken = min(end, start + most)
         if start == stop:
             return False

@@ -99,6 +99,11 @@ def trace(function: Callable[..., Any], *args: Any, what: str) -> Graph:
     except tuple(_MISTAKES) as error:
         hint = next(text for kind, text in _MISTAKES.items() if isinstance(error, kind))
         raise TracingError(f"{what} {hint}") from error
+    except TypeError as error:
+        if "Indexer must have integer" not in str(error):
+            raise
+        hint = "indexes an array with real numbers. If they are codes, write g.astype(int)."
+        raise TracingError(f"{what} {hint}") from error
     finally:
         in_user_function.reset(token)
     inputs = [Node(aval.shape, aval.dtype) for aval in jaxpr.in_avals]

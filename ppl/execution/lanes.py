@@ -14,7 +14,7 @@ from .compiling import Style
 from .graph import abstract
 from .loops import Lockstep, Loop, size_of
 from .progress import Progress
-from .workers import advance, available, compiled_loop, parallel
+from .workers import advance, available, compiled_loop, parallel, stride
 
 # Receives a lane's number, the first step of a call, and the outputs of the call's steps.
 Sink = Callable[[int, int, Any], None]
@@ -34,7 +34,7 @@ class Lanes:
     """
 
     def __init__(self, loops: Sequence[Loop], carry: Any, group: int | None, style: Style) -> None:
-        self._group, self._count = group, len(loops)
+        self._group, self._count, self._cost = group, len(loops), 1
         carry = abstract(carry)
         if group:
             loops = [_lockstep(members) for members in _groups(loops, group)]
@@ -66,9 +66,13 @@ class Lanes:
         sink: Sink,
         bar: Progress,
         level: Level | None = None,
+        cost: int = 1,
     ) -> list[Any]:
-        """Advance every lane from step `start` to `stop`, and return the new carries."""
-        size = self._group or 1
+        """Advance every lane from step `start` to `stop`, and return the new carries.
+
+        `cost` is the work in each of these steps, as a multiple of that in the loop's cheapest.
+        """
+        size, self._cost = self._group or 1, cost
 
         def deliver(job: int, low: int, high: int, outputs: Any) -> None:
             for lane in range(job * size, min((job + 1) * size, self._count)):
@@ -99,7 +103,7 @@ class Lanes:
         for executable, _ in self._ready.values():
             executable.wait()  # here, where Ctrl-C can end the wait
         reached, waiting = dict.fromkeys(held, start), list(held)
-        paces = {job: executable.pace for job, (executable, _) in self._ready.items()}
+        paces = {job: stride(ready[0], self._cost) for job, ready in self._ready.items()}
         marks: dict[int, Held] = {}  # those that some job has yet to reach, in order
         lock = threading.Lock()  # Ctrl-C can leave a Condition held, as it is written in Python
 
@@ -119,8 +123,8 @@ class Lanes:
                 return True
             high = high if high - low <= 2 * paces[job] else low + paces[job]
             executable, loop = self._ready[job]
-            held[job], outputs = advance(executable, loop, held[job], low, high)
-            paces[job] = executable.pace
+            held[job], outputs = advance(executable, loop, held[job], low, high, self._cost)
+            paces[job] = stride(executable, self._cost)
             deliver(job, low, high, outputs)
             with lock:
                 reached[job] = high

@@ -61,13 +61,20 @@ def _rows(executable: Executable) -> int:
     return min((leaf.shape[0] for leaf in jax.tree.leaves(executable.output[1])), default=2**20)
 
 
-def advance(executable: Executable, loop: Loop, carry: Any, start: int, stop: int) -> Any:
+def stride(executable: Executable, cost: int = 1) -> int:
+    """How many steps the next call can take, where each is `cost` units of work."""
+    return max(1, min(executable.pace // cost, _rows(executable)))
+
+
+def advance(
+    executable: Executable, loop: Loop, carry: Any, start: int, stop: int, cost: int = 1
+) -> Any:
     """One timed call of a finished compilation, which sets the pace of the next."""
     began = time.perf_counter()
     carry, buffer = executable(loop, carry, np.array([start, stop], int_dtype()))
     outputs = jax.tree.map(lambda x: np.asarray(x)[: stop - start], buffer)
-    affordable = int((stop - start) * CALL_SECONDS / (time.perf_counter() - began))
-    executable.pace = max(1, min(affordable, 16 * executable.pace, _rows(executable)))
+    affordable = int((stop - start) * cost * CALL_SECONDS / (time.perf_counter() - began))
+    executable.pace = max(1, min(affordable, 16 * cost * stride(executable, cost)))
     return carry, outputs
 
 
