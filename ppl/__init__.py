@@ -1,23 +1,9 @@
 """Declare a log-density as a JAX function, and hand it to `ppl.inference`."""
 
 from pathlib import Path as _Path
+from typing import TYPE_CHECKING
 
-from . import dist
-from .errors import DataError, InferenceWarning, ModelError
-from .execution.options import options
-from .modeling.definitions import density, model
-from .modeling.model import Model
-from .supports import (
-    correlation_cholesky,
-    covariance,
-    integer,
-    interval,
-    ordered,
-    positive,
-    positive_ordered,
-    real,
-    simplex,
-)
+from .lazy import on_demand as _on_demand
 
 # In a source checkout, inference/ and models/ lie beside this folder, not inside it.
 if not (_Path(__file__).parent / "inference").is_dir():
@@ -42,3 +28,33 @@ __all__ = [
     "real",
     "simplex",
 ]
+
+if TYPE_CHECKING:
+    from . import dist
+    from .errors import DataError, InferenceWarning, ModelError
+    from .execution.options import options
+    from .modeling.definitions import density, model
+    from .modeling.model import Model
+    from .supports import (
+        correlation_cholesky,
+        covariance,
+        integer,
+        interval,
+        ordered,
+        positive,
+        positive_ordered,
+        real,
+        simplex,
+    )
+else:
+    _HOMES = {
+        ".errors": "DataError InferenceWarning ModelError",
+        ".execution.options": "options",
+        ".modeling.definitions": "density model",
+        ".modeling.model": "Model",
+        ".supports": (
+            "correlation_cholesky covariance integer interval ordered positive positive_ordered "
+            "real simplex"
+        ),
+    }
+    __getattr__, __dir__ = _on_demand(globals(), _HOMES)

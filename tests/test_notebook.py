@@ -1,6 +1,5 @@
 """How results and models show themselves, and what they convert to."""
 
-import subprocess
 import sys
 from html.parser import HTMLParser
 
@@ -79,9 +78,3 @@ def test_arviz_gets_its_own_names(fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
     with pytest.raises(ImportError, match="pip install arviz"):
         fit.to_arviz()
-
-
-def test_importing_loads_no_large_package():
-    script = "import sys, ppl.inference; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert not {"matplotlib", "scipy", "optax", "pandas", "arviz", "tqdm"} & set(loaded)

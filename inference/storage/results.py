@@ -1,5 +1,6 @@
 """`save` and `load`."""
 
+import importlib
 import os
 from typing import Any
 
@@ -17,6 +18,13 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         archive.write(file, result._kind, state)
 
 
+def import_families() -> None:
+    """Fill `KINDS`. A kind of result enters it only when its module is imported."""
+    package = importlib.import_module("..", __package__)
+    for name in package.__all__:
+        getattr(package, name)
+
+
 def load(path: str | os.PathLike[str], model: Any = None) -> Any:
     """Read a result that `save` wrote, or the fit that a checkpoint holds so far.
 
@@ -24,6 +32,7 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Any:
     again with its data as `model`; one that differs is refused.
     """
     path = archive.as_path("path", path)
+    import_families()
     with path.open("rb") as file:
         if unchecked := journal.is_journal(file):
             kind, state = "fit", merged(journal.read(file, path), path)[0]

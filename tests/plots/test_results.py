@@ -15,6 +15,7 @@ from ppl.inference import plots, processes, smoothing, stats
 from ppl.inference.mcmc.calibration import Calibration
 from ppl.inference.plots.first import PICTURES
 from ppl.inference.results.report import KINDS
+from ppl.inference.storage.results import import_families
 
 HOURS = models.dataset("aircondit").hours
 RNG = np.random.default_rng(0)
@@ -99,6 +100,7 @@ def result(kind):
 
 
 def test_every_kind_of_result_has_a_picture_or_says_that_it_has_none():
+    import_families()
     assert set(KINDS) == set(MAKERS) | NO_PICTURE
     assert set(PICTURES) <= {base.__name__ for cls in KINDS.values() for base in cls.__mro__}
     for kind in NO_PICTURE:
