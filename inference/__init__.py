@@ -81,7 +81,8 @@ if TYPE_CHECKING:
     from .mcmc.kernels.slice import Slice
     from .mcmc.prediction import predict
     from .mcmc.sampling import sample, sample_many
-    from .montecarlo import importance, integrate
+    from .montecarlo.importance import importance
+    from .montecarlo.integration import integrate
     from .optimize.curvature import laplace
     from .optimize.fitting import mle, posterior_mode
     from .optimize.normal_fit import variational
@@ -106,7 +107,7 @@ if TYPE_CHECKING:
         Wild,
     )
     from .resampling.studies import study
-    from .simulation import rejection
+    from .simulation.rejection import rejection
     from .storage.results import load
 else:
     _HOMES = {
@@ -123,7 +124,8 @@ else:
         ".mcmc.kernels.slice": "Slice",
         ".mcmc.prediction": "predict",
         ".mcmc.sampling": "sample sample_many",
-        ".montecarlo": "importance integrate",
+        ".montecarlo.importance": "importance",
+        ".montecarlo.integration": "integrate",
         ".optimize.curvature": "laplace",
         ".optimize.fitting": "mle posterior_mode",
         ".optimize.normal_fit": "variational",
@@ -139,7 +141,7 @@ else:
             "Residual StationaryBlocks Stratified Wild"
         ),
         ".resampling.studies": "study",
-        ".simulation": "rejection",
+        ".simulation.rejection": "rejection",
         ".storage.results": "load",
     }
     __getattr__, __dir__ = _on_demand(globals(), _HOMES)
