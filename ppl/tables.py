@@ -29,7 +29,7 @@ def formatted(value: Any, spec: str) -> Cell:
 
 def rounded(value: float, error: float, digits: int = 1) -> Cell:
     """`value`, down to the decimal place of the first `digits` digits of its error."""
-    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+    if not (math.isfinite(value) and 4 * math.ulp(value) < error < math.inf):
         return formatted(value, ".6g")
     place = math.floor(math.log10(error)) - digits + 1
     size = math.floor(math.log10(max(abs(value), error)))
@@ -46,35 +46,40 @@ def element_names(name: str, shape: tuple[int, ...]) -> Iterator[str]:
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Labels in the first column, and figures in the rest."""
+    """Labels in the first `labels` columns, and figures in the rest."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     align: str = "right"  # "left" where the rest are words
+    labels: int = 1
 
     def __str__(self) -> str:
         lines = [self.header, *self.rows]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         pad = str.rjust if self.align == "right" else str.ljust
+        pads = [str.ljust] * self.labels + [pad] * (len(widths) - self.labels)
         return "\n".join(
-            "  ".join([line[0].ljust(widths[0]), *map(pad, line[1:], widths[1:])]).rstrip()
+            "  ".join(f(x, width) for f, x, width in zip(pads, line, widths, strict=True)).rstrip()
             for line in lines
         )
 
     def html(self) -> str:
         def line(cells: Sequence[str], tag: str) -> str:
-            label, *rest = map(html.escape, cells)
+            texts = list(map(html.escape, cells))
+            first, rest = texts[: self.labels], texts[self.labels :]
+            labels = "".join(f'<th style="text-align:left">{x}</th>' for x in first)
             figures = "".join(f'<{tag} style="text-align:{self.align}">{x}</{tag}>' for x in rest)
-            return f'<tr><th style="text-align:left">{label}</th>{figures}</tr>'
+            return f"<tr>{labels}{figures}</tr>"
 
         body = "".join(line(row, "td") for row in self.rows)
         return f"<table><thead>{line(self.header, 'th')}</thead><tbody>{body}</tbody></table>"
 
     def frame(self) -> Any:
         pandas = optional("pandas", "to_pandas()")
-        values = [[getattr(x, "value", x) for x in row[1:]] for row in self.rows]
-        index = pandas.Index([str(row[0]) for row in self.rows], name=self.header[0] or None)
-        return pandas.DataFrame(values, index, list(self.header[1:]))
+        rows, k = [[getattr(x, "value", x) for x in row] for row in self.rows], self.labels
+        levels = [pandas.Index([r[i] for r in rows], name=self.header[i] or None) for i in range(k)]
+        index = levels[0] if k == 1 else pandas.MultiIndex.from_arrays(levels)
+        return pandas.DataFrame([row[k:] for row in rows], index, list(self.header[k:]))
 
 
 # A paragraph or a table.

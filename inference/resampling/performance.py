@@ -1,6 +1,7 @@
 """The result of a simulation study."""
 
 import itertools
+import math
 from typing import Any
 
 import jax
@@ -8,11 +9,12 @@ import numpy as np
 
 from ppl.errors import ModelError
 
-from ..results import Part, Result, Table, cell, element_names, estimate
+from ..results import Part, Result, Table, cell, element_names, estimate, rounded
 from ..stats.calls import as_numbers
 from .intervals import moments
 
 FIGURES = ("mean", "sd", "bias", "mse", "coverage", "width", "rejection")
+SHARES = ("coverage", "rejection")
 
 
 class Study(Result):
@@ -73,12 +75,10 @@ class Study(Result):
                 self.width = self._average(high - low, open_ends=np.isinf(high - low).any(axis=0))
                 if truths is not None:
                     true = _aligned(truths, low)
-                    self.coverage = self._average(
-                        np.where(missing, np.nan, (low <= true) & (true <= high))
-                    )
+                    self.coverage = self._share((low <= true) & (true <= high), missing)
             if (p := found.get("pvalue")) is not None:
                 # A p-value of k / (resamples + 1) that equals alpha must not be lost to rounding.
-                self.rejection = self._average(np.where(np.isnan(p), p, p <= alpha * (1 + 1e-6)))
+                self.rejection = self._share(p <= alpha * (1 + 1e-6), np.isnan(p))
                 lost = max(lost, np.isnan(p).sum(axis=0).max())
         if lost:
             self._report(
@@ -91,7 +91,7 @@ class Study(Result):
         """A setting that is an object, such as a function, is saved as its printed form."""
         plain = int | float | str | np.generic | np.ndarray | None
         settings = jax.tree.map(
-            lambda x: x if isinstance(x, plain) else str(x),
+            lambda x: x if isinstance(x, plain) else _label(x),
             self.settings,
             is_leaf=lambda x: not isinstance(x, dict | list | tuple),
         )
@@ -103,6 +103,20 @@ class Study(Result):
         shape = self._shape + x.shape[2:]
         return estimate(np.where(open_ends, np.inf, value).reshape(shape), error.reshape(shape))
 
+    def _share(self, hits: np.ndarray, missing: np.ndarray) -> Any:
+        """A share of 0 or 1 is not certain: it gets the error that one exception would give."""
+        found = self._average(np.where(missing, np.nan, hits))
+        least = 1 / np.maximum((~missing).sum(axis=0), 1).reshape(np.shape(found))
+        return estimate(found.value, np.maximum(found.se, least))
+
+    def _cell(self, name: str, value: float, se: float) -> str:
+        if name in SHARES and np.isfinite(se):  # down to one data set, in every row
+            places = math.ceil(math.log10(self._repeats))
+            return cell(value, f"{value:.{places}f} ± {se:.{places}f}")
+        if not se > 1e-12 * abs(value):  # the same for every data set, or not finite
+            return rounded(value, 0)
+        return cell(value, repr(estimate(value, se)))
+
     def _describe(self) -> list[Part]:
         columns = {}
         for name in FIGURES:
@@ -110,14 +124,24 @@ class Study(Result):
                 labels = list(element_names(name, np.shape(figure)[len(self._shape) :]))
                 value, se = (np.reshape(x, (-1, len(labels))).T for x in (figure.value, figure.se))
                 for label, *pair in zip(labels, value, se, strict=True):
-                    columns[label] = [
-                        cell(x, repr(estimate(x, e))) for x, e in zip(*pair, strict=True)
-                    ]
-        cells = [", ".join(map(str, row)) for row in itertools.product(*self.settings.values())]
-        lines = list(zip(cells, *columns.values(), strict=True))
-        table = Table([", ".join(self.settings), *columns], lines)
+                    columns[label] = [self._cell(name, x, e) for x, e in zip(*pair, strict=True)]
+        grid = self.settings or {"": [""]}
+        combinations = itertools.product(*(map(_setting, values) for values in grid.values()))
+        rows = [[*own, *rest] for own, *rest in zip(combinations, *columns.values(), strict=True)]
+        table = Table([*grid, *columns], rows, labels=len(grid))
         each = " for each setting" if self._shape else ""
         return [f"Study of {self._repeats:,} data sets{each}", table]
+
+
+def _label(setting: Any) -> str:
+    return str(getattr(setting, "__name__", setting))
+
+
+def _setting(value: Any) -> str:
+    """A number stays one in a data frame."""
+    if isinstance(value, float):
+        return cell(value, str(float(f"{value:.12g}")))
+    return cell(value, str(value)) if isinstance(value, int | np.number) else _label(value)
 
 
 def _same_shape(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

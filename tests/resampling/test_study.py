@@ -16,6 +16,7 @@ from ppl.inference import (
     bootstrap,
     cross_validate,
     jackknife,
+    load,
     monte_carlo_test,
     permutation_test,
     stats,
@@ -56,7 +57,23 @@ def test_bias_error_and_power_over_a_grid():
     assert_estimate(result.sd[..., 0], n**-0.5)
     assert_estimate(result.mse[..., 1], (1 / n + mean**2) / 4)
     assert_estimate(result.rejection, scipy.stats.norm.sf(1.644854 - mean * n**0.5), 1e-4)
-    assert "16, 0.5" in str(result)
+    frame = result.to_pandas()
+    assert frame.index.names == ["n", "mean"]
+    assert frame.loc[(16, 0.5), "rejection"] == result.rejection[1, 1]
+
+
+def test_the_table_has_a_column_for_each_setting_and_no_share_is_certain(tmp_path):
+    def procedure(key, x, centre):
+        return centre(x) - 50, centre(x) + 50
+
+    settings = {"n": [5], "mean": [0.1 * 3], "centre": [jnp.mean]}
+    result = study(normal, procedure, truth=0, settings=settings, repeats=100, seed=0)
+    assert result.coverage.se == 0.01
+    header, row = (line.split() for line in str(result).splitlines()[-2:])
+    assert header == ["n", "mean", "centre", "coverage", "width"]
+    assert row == ["5", "0.3", "mean", "1.00", "±", "0.01", "100"]
+    result.save(tmp_path / "study")
+    assert repr(load(tmp_path / "study")) == repr(result)
 
 
 FEW = {"resamples": 99}
