@@ -1,5 +1,6 @@
 """The library's errors, and the checks of plain arguments that raise them."""
 
+import inspect
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from importlib import import_module
@@ -42,6 +43,15 @@ def check_level(level: Any) -> float:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
     return float(level)
+
+
+def cannot_take(function: Any, count: int) -> bool:
+    """Whether its signature, if it has one, rules out a call with `count` arguments."""
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, TypeError)
+    return False
 
 
 def optional(module: str, user: str, extra: str | None = None) -> Any:

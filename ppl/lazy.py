@@ -29,4 +29,4 @@ def on_demand(
             return importlib.import_module(f".{name}", package)
         raise AttributeError(f"module {package!r} has no attribute {name!r}")
 
-    return find, lambda: sorted({*namespace, *public})
+    return find, lambda: sorted({*namespace, *public} - {"TYPE_CHECKING"})

@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ppl.errors import DataError
 
+from ..results import Result
+
 # NumPy types most arithmetic and reductions as Any. Uses are still checked as arrays.
 Array: TypeAlias = NDArray[Any] | Any
 
@@ -27,7 +29,8 @@ def as_numbers(name: str, value: ArrayLike) -> Array:
         raise DataError(f"{name} is ragged. Cut its rows to the same length.") from None
     if array.dtype.kind not in "biuf":
         found = type(value).__name__ if array.dtype == object else f"dtype {array.dtype}"
-        raise DataError(f"{name} must be an array of real numbers, got {found}.")
+        remedy = " Pick one of its arrays, as in fit['mu']." if hasattr(value, "keys") else ""
+        raise DataError(f"{name} must be an array of real numbers, got {found}.{remedy}")
     return array
 
 
@@ -42,6 +45,8 @@ def as_draws(value: ArrayLike, name: str = "draws") -> Array:
 
 
 def as_named_draws(draws: Mapping[str, ArrayLike], name: str = "draws") -> dict[str, Array]:
+    if isinstance(draws, Result) and hasattr(draws, "keys"):
+        raise DataError(f"{name} must be a dict of arrays, got a result. Pass dict(fit).")
     if not isinstance(draws, Mapping):
         raise DataError(
             f"{name} must be a dict of arrays of shape (chains, draws, ...), "

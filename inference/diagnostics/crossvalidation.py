@@ -100,6 +100,8 @@ def error_of_sum(values: Array) -> Array:
 
 
 def _terms(fit: Any, name: str | None) -> dict[str, Array]:
+    if callable(getattr(fit, "log_density", None)):
+        raise ModelError("loo needs a fit, but got a model. Pass sample(model).")
     source = fit.log_likelihood() if callable(getattr(fit, "log_likelihood", None)) else fit
     if isinstance(source, Mapping):
         if name is not None and name not in source:

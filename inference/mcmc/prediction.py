@@ -16,6 +16,7 @@ from ppl.modeling.bare import declared
 from ppl.modeling.simulation import simulator
 from ppl.variates import stream
 
+from ..results import Result
 from .fit import Fit
 
 SALT = 2**31 - 1  # keeps a simulation apart from a fit that has the same seed
@@ -46,6 +47,11 @@ def predict(
             )
         model, params, lead = source._model, source._pooled(), source.stats["accept"].shape
         seed = source.seed if seed is None else seed
+    elif isinstance(source, Result):
+        raise ModelError(
+            f"predict needs a fit from sample, or a model; got a result of the kind "
+            f"{source._kind!r}. Run sample on the model first."
+        )
     elif (found := declared(source)) is not None:
         model, params, lead = found, {}, (check_count("draws", 1000 if draws is None else draws),)
     else:

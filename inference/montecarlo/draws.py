@@ -2,13 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl.errors import ModelError, brief, check_count
+from ppl.errors import ModelError, brief, cannot_take, check_count
 from ppl.execution.options import current, options, precision
 from ppl.execution.program import lift
 from ppl.modeling.target import Params
@@ -50,6 +50,12 @@ class Weighted(Result):
         self._weights = self.log_weights - self._peak
         np.exp(self._weights, out=self._weights)
 
+    def __getitem__(self, name: str) -> NoReturn:
+        raise TypeError(
+            "These draws have weights, so a plain average of them would mislead. Use expect(f) "
+            "for a mean, resample(n) for draws of equal weight, or draws with log_weights."
+        )
+
     def _place(self, row: int) -> str:
         return brief({name: values[row] for name, values in self._params.items()})
 
@@ -65,7 +71,15 @@ class Weighted(Result):
 
         with options(**vars(self._options)), precision():
             point = jax.tree.map(lambda x: x[0], self.draws)
-            program = lift(numbers, point, what="The function given to expect")
+            try:
+                program = lift(numbers, point, what="The function given to expect")
+            except TypeError:
+                if not cannot_take(f, 1):
+                    raise
+                raise ModelError(
+                    "The function given to expect must take one argument, the point. For a model "
+                    f"that is a dict, as in lambda p: p[{next(iter(self._params))!r}]."
+                ) from None
             return values_at(program, self.draws)
 
     def _nonzero(self, values: Any, sizes: Any) -> Any:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ppl.errors import DataError, InferenceWarning, ModelError
+from ppl.errors import DataError, InferenceWarning, ModelError, cannot_take
 from ppl.execution.compiling import compiled
 from ppl.execution.executor import CPU_CHUNK_BYTES, replicate
 from ppl.execution.loops import size_of
@@ -81,6 +81,18 @@ def _nested(arguments: tuple[Program, Design, Samples], count: int, size: int) -
     return each(indices[0]) if chunks == 1 else jnp.concatenate(lax.map(each, indices))[:count]
 
 
+def _explain_call(function: Callable[..., Any], count: int, fault: TypeError) -> None:
+    rule = (
+        "Each entry of a tuple is passed as its own argument, as in (x, y). A list, an array or "
+        "a frame is one argument."
+    )
+    if cannot_take(function, count):
+        given = "1 sample" if count == 1 else f"{count} samples"
+        raise ModelError(f"The statistic cannot be called with {given}: {fault}. {rule}") from None
+    if count > 1:
+        fault.add_note(f"The statistic was called with {count} samples. {rule}")
+
+
 class Statistic:
     """A function of the samples, whose values are handled as flat vectors.
 
@@ -114,6 +126,10 @@ class Statistic:
             except AttributeError as fault:  # such as that of `frame.corr()`
                 self._function = on_frames(self._function, self.samples, fault)
                 output = self._on_host(self.samples)
+            except TypeError as fault:
+                if name == "statistic":
+                    _explain_call(function, len(samples), fault)
+                raise
             self._value = flat(output)
             if notice:
                 warnings.warn(

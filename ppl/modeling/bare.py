@@ -27,7 +27,8 @@ def declared(target: Any) -> Model | None:
     if isinstance(target, Model):
         return target
     if not callable(target):
-        raise ModelError(f"target must be a model or a log-density function, got {target!r}.")
+        shown = text if "\n" not in (text := repr(target)) else type(target).__name__
+        raise ModelError(f"target must be a model or a log-density function, got {shown}.")
     return None
 
 

@@ -75,7 +75,10 @@ class Definition:
         try:
             bound = self.__signature__.bind(*args, **kwargs)
         except TypeError as error:
-            raise DataError(f"{self._name!r} takes the data {quoted(known)}: {error}.") from None
+            raise DataError(
+                f"{self._name!r} takes the data {quoted(known)}: {error}. Bind the data with a "
+                f"call, as in {self._name}({', '.join(known)})."
+            ) from None
         data = dict(zip(known, bound.args, strict=False)) | bound.kwargs
         return {name: take_in(name, value) for name, value in data.items()}
 
