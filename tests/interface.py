@@ -86,8 +86,9 @@ def reference():
             rows.append(f"| `{name}{called}` | {summary.replace('|', chr(92) + '|')} |")
         parts.append("\n".join(rows))
     rows = [
-        "## Results\n\nEach has `problems`, `plot()`, `save(path)` and `to_pandas()`. Its kind is "
-        "its name in a saved file.\n\n| Kind | Also has |\n| --- | --- |"
+        "## Results\n\nEach has `problems`, `save(path)`, `to_pandas()` and, where there is "
+        "[a picture](plots.md#what-plot-shows), `plot()`. Its kind is its name in a saved "
+        "file.\n\n| Kind | Also has |\n| --- | --- |"
     ]
     for kind, result in results().items():
         own = [f"`{n}{text}`" for n, text in members(result).items() if n not in EVERY_RESULT]

@@ -157,6 +157,12 @@ def density(*misplaced: Any, **supports: Support) -> Callable[[Callable[..., Any
     return lambda function: Definition(function, supports)
 
 
+# `misplaced` is there only to explain a mistake, so help() does not offer it.
+vars(density)["__signature__"] = inspect.Signature(
+    [inspect.Parameter("supports", inspect.Parameter.VAR_KEYWORD)]
+)
+
+
 def model(function: Callable[..., Any]) -> Definition:
     """Declare a model term by term. The first argument is the context, and the others are data.
 
