@@ -31,6 +31,7 @@ def normal(m, y):
         (lambda: sample(normal), ppl.DataError, r"as in normal\(y\)"),
         (lambda: sample(mle(normal(Y), seed=0)), ppl.ModelError, r"function, got \w+\.$"),
         (lambda: predict(mle(normal(Y), seed=0)), ppl.ModelError, "'mle'. Run sample"),
+        (lambda: sample(lambda a: a[Y * 0].sum(), init=X), ppl.ModelError, r"astype\(int\)"),
         (lambda: loo(normal(Y)), ppl.ModelError, r"Pass sample\(model\)"),
         (lambda: ess({"mu": X}), ppl.DataError, "Pick one of its arrays"),
         (lambda: diagnostics.summarize(sample(normal(Y), seed=0)), ppl.DataError, r"dict\(fit\)"),

@@ -18,9 +18,9 @@ from ppl.execution import lanes, workers
 from ppl.inference import RandomWalk, bootstrap, importance, sample
 
 used, advance = [], workers.advance
-def spy(executable, loop, carry, start, stop):
+def spy(executable, loop, carry, start, stop, *cost):
     used.append((*jax.tree.leaves(loop)[0].devices(), stop - start))
-    return advance(executable, loop, carry, start, stop)
+    return advance(executable, loop, carry, start, stop, *cost)
 lanes.advance = ppl.execution.executor.advance = spy
 
 def chains(**settings):

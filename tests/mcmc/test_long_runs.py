@@ -13,7 +13,7 @@ from common import caesarean, coal, compilations, quietly
 
 import ppl
 from ppl import models
-from ppl.execution import workers
+from ppl.execution import lanes, workers
 from ppl.inference import RandomWalk, load, predict, sample
 from ppl.inference.mcmc import checkpoint
 from ppl.inference.mcmc.run import Run
@@ -224,6 +224,21 @@ def test_ctrl_c_keeps_the_draws_so_far(eager, monkeypatch):
     failing_at(100, KeyboardInterrupt, monkeypatch)
     with pytest.raises(KeyboardInterrupt):  # in warm-up there is nothing to return
         run()
+
+
+def test_a_call_is_sized_by_its_steps_and_not_by_its_thinned_draws(monkeypatch):
+    steps, advance = [], lanes.advance
+
+    def paced(executable, loop, carry, start, stop, *cost):
+        steps.append(sum(1 if turn < 30 else 50 for turn in range(start, stop)))
+        result = advance(executable, loop, carry, start, stop, *cost)
+        executable.pace = 100
+        return result
+
+    monkeypatch.setattr(lanes, "advance", paced)
+    with quietly():
+        sample(caesarean(), RandomWalk(), warmup=30, draws=20, thin=50, chains=1, seed=0)
+    assert sum(steps) == 1030 and max(steps) == 100
 
 
 def test_keep_stores_only_some_names():
