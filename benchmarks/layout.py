@@ -13,10 +13,12 @@ from .metropolis import TRIALS, X, Y
 def chains(kernel: str, count: int, sets: int, vectorize: bool) -> Callable[[int], Any]:
     from ppl import inference, models
 
+    sample_many, make, probit = inference.sample_many, getattr(inference, kernel), models.probit
+
     def job(seed: int) -> Any:
-        targets = [models.probit(X, Y, TRIALS) for _ in range(sets)]
+        targets = [probit(X, Y, TRIALS) for _ in range(sets)]
         settings = {"chains": count, "seed": seed, "vectorize": vectorize, "progress": False}
-        fits = inference.sample_many(targets, getattr(inference, kernel)(), **settings)
+        fits = sample_many(targets, make(), **settings)
         return np.concatenate([fit["beta"][..., 0] for fit in fits])
 
     return job
