@@ -61,6 +61,18 @@ def tie_margin(estimate: Any, sd: Any, eps: float) -> Any:
 
 
 @either()
+def mend_ties(replicates: Any, estimate: Any, eps: Any) -> Any:
+    """Replicates that only a rounding of relative size `eps` parts from the estimate become it.
+
+    The margin is wide, since a difference has the rounding of its terms, but small beside the sd.
+    """
+    xp, gaps = namespace(), replicates - estimate
+    sd = moments(gaps).sd
+    margin = xp.minimum(1000 * eps * xp.maximum(abs(estimate), sd), sd / 1000)
+    return xp.where(abs(gaps) < margin, estimate, replicates)
+
+
+@either()
 def acceleration(influence: Any, noise: Any) -> Any:
     """A sixth of the skewness of the statistic's linear part; NaN if it is lost in `noise`."""
     xp = namespace()

@@ -102,10 +102,12 @@ def jackknife(
     centre = function.value()
     bias = sum((share * (x - centre)).sum(axis=0) for x, share in zip(parts, kept, strict=True))
     heading = f"Jackknife of {sum(map(len, parts)):,} {'rows' if groups is None else 'groups'}"
-    result = Jackknife(function.form, centre, parts, bias, xp.sqrt(variance(parts)), heading)
+    se = xp.sqrt(variance(parts))
+    result = Jackknife(function.form, centre, parts, bias, se, heading)
     if not tracing():
         result._report(*_undefined(function.form, np.concatenate(parts)))
         result._report(*_rough(function, samples, parts, groups is None))
+        result._report(*_rounded(function, sum(map(len, parts)), se))
     return result
 
 
@@ -132,6 +134,17 @@ def _undefined(form: Form, values: np.ndarray) -> Iterator[str]:
             f"The statistic was NaN or infinite on {lost.max():,} of {len(values):,} jackknife "
             f"samples ({form.names(lost)}), so its bias and standard error are undefined. Some "
             "rows are essential to it: look at `replicates`."
+        )
+
+
+def _rounded(function: Statistic, count: int, se: np.ndarray) -> Iterator[str]:
+    """The bias adds up `count` distances from the estimate, and so its rounding as often."""
+    error = function.rounding() * np.abs(function.value())
+    if (lost := (count * error > se / 10) & (se > 8 * error)).any():  # less is a constant's
+        yield (
+            f"Rounding error may make up much of the bias of {function.form.names(lost)}. JAX "
+            "takes the mean of booleans in 32 bits, so convert them with .astype(float); centre "
+            "data that lie far from 0; or pass `groups`."
         )
 
 

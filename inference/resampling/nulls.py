@@ -113,15 +113,14 @@ def _moved(null: Callable[..., Any], data: Any, paired: bool) -> Any:
 
 
 def _null_value(null: Any, function: Statistic) -> Any:
-    named = isinstance(null, dict)
+    named, form = isinstance(null, dict), function.form
     value = flat(
         {k: as_numbers("null", x) for k, x in null.items()} if named else as_numbers("null", null)
     )
-    if value.size not in (1, function.form.size) or (
-        named and set(null) != set(function.form.shapes)
-    ):
+    # A list would be matched with a dict's entries in sorted order, not in that of the statistic.
+    matched = set(null) == set(form.shapes) if named else value.size == 1 or len(form.shapes) == 1
+    if value.size not in (1, form.size) or not matched:
         raise DataError(
-            f"null must be one number, or have the statistic's form, {function.form.shapes}; "
-            f"got {null!r}."
+            f"null must be one number, or have the statistic's form, {form.shapes}; got {null!r}."
         )
     return value

@@ -58,7 +58,10 @@ class Bootstrap(Result):
         self._sizes = [rows(x) for x in statistic.samples] if scheme == "Rows" else []
         self._units = getattr(plan.design, "units", ()) if scheme == "Rows" else ()
         self.seed, self.problems = seed, []
-        self._summarize(statistic.form, statistic.value(), replicates, epsilon())
+        centre, eps = statistic.value(), statistic.rounding()
+        if (coarse := eps > epsilon()).any():  # in the replicates, so that a saved result has them
+            replicates = intervals.mend_ties(replicates, centre, eps * coarse)
+        self._summarize(statistic.form, centre, replicates, epsilon())
         try:
             self._influence: Any = plan.influence and plan.influence(statistic, self._count)
         except Exception as fault:  # only BCa needs it, and raises it then

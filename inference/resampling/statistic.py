@@ -24,7 +24,7 @@ from .forms import Form, as_arrays, flat
 from .nesting import MissingSeed, epsilon
 from .rewriting import rewritten
 from .samples import Samples
-from .substitutes import by_rows, in_jax, in_numpy, on_frames
+from .substitutes import by_rows, in_full_precision, in_numpy, on_frames
 
 
 class Design(ABC):
@@ -142,7 +142,7 @@ class Statistic:
         self.form = Form(output, name)
 
     def _lift(self, samples: Samples) -> Program:
-        function = in_jax(self._function)
+        function = in_full_precision(self._function)
         return lift(lambda *args: as_arrays(function(*args), self._name), *samples, what="It")
 
     def _on_host(self, samples: Samples) -> Any:

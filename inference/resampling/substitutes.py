@@ -37,6 +37,15 @@ def in_jax(function: Function) -> Function:
     return _look_up(_IN_JAX, function) or function
 
 
+def in_full_precision(function: Function) -> Function:
+    """As `in_jax`. NumPy's twins get booleans as floats, which JAX would average in 32 bits."""
+    if _look_up(_IN_NUMPY, twin := in_jax(function)) is None:
+        return twin
+    return lambda *given: twin(
+        *(x.astype(float) if getattr(x, "dtype", None) == np.bool_ else x for x in given)
+    )
+
+
 def in_numpy(function: Function) -> Function:
     return _look_up(_IN_NUMPY, function) or function
 

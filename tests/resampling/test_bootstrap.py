@@ -11,7 +11,7 @@ from common import assert_estimate, assert_within, quietly
 from scipy import stats
 
 import ppl
-from ppl.inference import bootstrap, mcse
+from ppl.inference import bootstrap, load, mcse
 from ppl.models import dataset
 
 RNG = np.random.default_rng(0)
@@ -268,3 +268,19 @@ def test_a_long_statistic_fills_every_row():
 def test_pairs_that_were_drawn_apart_are_reported():
     with pytest.warns(ppl.InferenceWarning, match="pass paired=True"):
         bootstrap((X, X + 0.01 * X[::-1]), correlation, seed=0)
+
+
+def test_bca_finds_the_ties_of_a_proportion_taken_in_32_bits(tmp_path):
+    x = np.where(np.arange(30) < 7, 1.0, -1.0)
+
+    def shares(x, y):
+        narrow = jnp.mean(x > 0), jnp.mean(y > 0)
+        wide = jnp.mean(x > 0, dtype=float), jnp.mean(y > 0, dtype=float)
+        large = 1e9 + narrow[0].astype(float), 1e9 + wide[0]
+        return jnp.array([[a, a - b, c] for (a, b), c in zip((narrow, wide), large, strict=True)])
+
+    result = bootstrap((x, x), shares, seed=0)
+    result.save(tmp_path / "result.npz")
+    for found in (result, load(tmp_path / "result.npz")):
+        ends = np.array([end.value for end in found.interval()])
+        assert ends[:, 0] == pytest.approx(ends[:, 1], rel=0, abs=1e-6)

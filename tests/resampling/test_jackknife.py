@@ -136,3 +136,12 @@ def test_new_folds_need_no_compilation():
 def test_a_loss_that_is_summed_is_explained():
     with pytest.raises(ppl.ModelError, match="a value for each of the 5 held-out rows"):
         cross_validate(X, jnp.mean, lambda m, x: jnp.sum(x - m), folds=4)
+
+
+def test_a_bias_that_may_be_rounding_is_reported():
+    flags = np.arange(3000) >= 7
+    with pytest.warns(ppl.InferenceWarning, match="Rounding error"):
+        jackknife(flags, lambda x: x.mean())
+    result = jackknife(flags, np.mean)
+    assert result.estimate == pytest.approx(flags.mean(), rel=1e-15)
+    assert abs(result.bias) < 1e-11 and not result.problems

@@ -195,6 +195,7 @@ def test_recentring_the_data_or_the_replicates_is_the_same_for_a_mean():
         (lambda: bootstrap_test(X, jnp.mean), "do not obey the null"),
         (lambda: bootstrap_test((X, Y), difference, scheme=Wild()), "do not obey the null"),
         (lambda: bootstrap_test(X, jnp.mean, [0, 1]), "statistic's form"),
+        (lambda: bootstrap_test(X, lambda x: {"z": x[0], "a": x[1]}, [0, 1]), "statistic's form"),
         (lambda: bootstrap_test(X, jnp.mean, lambda x: x[1:]), "same shapes"),
     ],
 )
