@@ -82,10 +82,11 @@ def predictive(
 
 
 def _frequencies(canvas: Canvas, sets: Array, data: Points, edges: Array) -> None:
-    found = [shares(points, edges) for points in filter(None, map(finite, sets))]
+    step = edges[1] - edges[0]
+    found = [step * shares(points, edges) for points in filter(None, map(finite, sets))]
     low, middle, high = np.quantile(found, [0.05, 0.5, 0.95], axis=0)
-    at, width = edges[:-1] + np.diff(edges) / 2, 0.8 * (edges[1] - edges[0])
-    dots = canvas.ax.plot(at, shares(data, edges), "o", color=ink(), ms=4, clip_on=False, zorder=3)
+    at, width, own = edges[:-1] + step / 2, 0.8 * step, step * shares(data, edges)
+    dots = canvas.ax.plot(at, own, "o", color=ink(), ms=4, clip_on=False, zorder=3)
     canvas.key("observed", dots[0])
     bars = canvas.ax.bar(at, high - low, width, low, color="C0", alpha=0.35)
     canvas.key("90% of simulations", bars)
@@ -104,7 +105,9 @@ def _statistic(sets: Array, y: Array, statistic: Any, ax: Any) -> Any:
     distribution(canvas.ax, values[None], smooth=False, include=[float(own)])
     canvas.key("observed", canvas.ax.axvline(float(own), color=ink()))
     if (kept := values[~np.isnan(values)]).size and not np.isnan(own):
-        title(canvas.ax, f"{np.mean(kept >= float(own)):.1%} of simulations are at least as large")
+        tied = np.isclose(kept, float(own), rtol=1e-14, atol=0)  # up to the order of a sum
+        share = np.mean(tied | (kept >= float(own)))
+        title(canvas.ax, f"{share:.1%} of simulations are at least as large")
     name = getattr(statistic, "__name__", "<")
     canvas.label("statistic" if name.startswith("<") else name)
     return canvas.finish()
@@ -125,6 +128,11 @@ def qq(sample: Any, reference: Any = None, *, level: float = 0.95, ax: Any = Non
     count, quantile = len(points.values), getattr(reference, "ppf", None)
     if hasattr(reference, "log_prob"):
         quantile = reference.quantile
+    if quantile is not None and np.size(median := quantile(0.5)) != 1:
+        raise ValueError(
+            f"reference must be one distribution, but its parameters have shape {median.shape}. "
+            "For one to each value, plot their cdf at the sample against Uniform(0, 1)."
+        )
     # Every dot in the tails, where misfit shows, and a selection between.
     tail = np.arange(min(count, 100))
     order = np.unique(np.r_[tail, spaced(count, MOST_POINTS), count - 1 - tail])

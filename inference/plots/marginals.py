@@ -86,7 +86,12 @@ def _figures(source: Any, names: Any, level: float) -> tuple[dict[str, Array], s
         points = finite(x, found.weights)
         counted = x if found.weights is None else x[:, found.weights > 0]
         label += " (some not finite)" * bool(np.isnan(counted).any())
-        figures[label] = np.full(5, np.nan) if points is None else points.quantiles(levels)
-        if is_whole(x):
-            figures[label] = np.round(figures[label])
+        if points is None:
+            figures[label] = np.full(5, np.nan)
+        elif points.shares is None and not is_whole(x):
+            figures[label] = points.quantiles(levels)
+        else:  # interpolation would stray from a heavy draw, or between whole numbers
+            figures[label] = np.quantile(
+                points.values[:, 0], levels, method="inverted_cdf", weights=points.shares
+            )
     return figures, note

@@ -12,6 +12,7 @@ from matplotlib.path import Path
 from matplotlib.text import Text
 from scipy import signal, stats
 
+from ppl import dist
 from ppl.inference import plots
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -132,6 +133,10 @@ def test_a_forest_holds_the_quantiles():
     assert [*thick, *thin, *ax.lines[0].get_xdata()] == pytest.approx(expected)
 
 
+def test_a_forest_of_whole_numbers_marks_values_that_occur():
+    assert plots.forest([0, 0, 10, 10]).axes[0].lines[0].get_xdata() == [0]
+
+
 @pytest.mark.parametrize("slope", [0, 30])
 def test_contours_hold_their_share_even_on_a_ridge(slope):
     def draw(count):
@@ -166,6 +171,15 @@ def test_predictive_checks():
     assert "39 of 7,800 simulated values not finite" in words(plots.predictive(sets, y))
     ax = plots.predictive(RNG.integers(3, size=(50, 4)), [0, 0, 0, 2]).axes[0]
     assert ax.lines[0].get_xydata().tolist() == [[0, 0.75], [1, 0], [2, 0.25]]
+
+
+def test_predictive_shares_count_ties_and_fill_wide_bins():
+    rng = np.random.default_rng(1)
+    y = rng.poisson(2, 37)
+    sets = rng.permuted(np.tile(y, (200, 1)), axis=1)
+    assert titles(plots.predictive(sets, y, np.var))[0].startswith("100.0% of simulations")
+    dots = plots.predictive(100 * sets, 100 * y).axes[0].lines[0]
+    assert dots.get_ydata().sum() == pytest.approx(1)
 
 
 def test_quantile_quantile():
@@ -204,6 +218,8 @@ def test_weights():
         (lambda: plots.predictive(Z.T, Z[0]), r"simulated has shape \(500, 4\)"),
         (lambda: plots.predictive(Z, Z[0], np.abs), "returns one number"),
         (lambda: plots.qq([np.nan]), "sample has no finite values"),
+        (lambda: plots.qq(Z[0], stats.norm(Z[1])), "must be one distribution"),
+        (lambda: plots.qq(Z[0], dist.Normal(Z[1])), "must be one distribution"),
         (lambda: plots.weights([-np.inf]), "log_weights must have a finite value"),
     ],
 )

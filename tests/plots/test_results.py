@@ -1,5 +1,6 @@
 """Plots of results: every kind has its first picture, and the marks are the result's figures."""
 
+import copy
 import inspect
 from functools import cache
 
@@ -226,3 +227,19 @@ def test_em_from_steps_alone_has_no_likelihood_to_show():
     (ax,) = fit.plot().axes
     assert ax.lines[0].get_ydata()[[0, -1]] == pytest.approx([0.3, 0.84], abs=1e-5)
     assert plots.forest(fit).axes[0].texts[0].get_text() == "no interval for 1 of 1"
+
+
+def test_a_forest_holds_the_weighted_quantiles_when_the_heaviest_draw_is_the_last():
+    weighted = copy.copy(result("importance"))
+    weighted._params = {"x": np.array([0.5, 1.5, 2.5, 3.5])}
+    weighted.log_weights = np.log([0.1, 0.1, 0.1, 0.7])
+    ax = plots.forest(weighted).axes[0]
+    thick, thin = (lines.get_segments()[0][:, 0] for lines in ax.collections)
+    assert [*thick, *thin, *ax.lines[0].get_xdata()] == [2.5, 3.5, 0.5, 3.5, 3.5]
+
+
+def test_ranks_that_are_all_zero_do_not_look_uniform():
+    with quietly():
+        failed = Calibration({"a": (np.full(200, -9.0), np.tile(np.arange(10.0), (200, 1)))}, 0)
+    steps = failed.plot().axes[0].patches[0].get_data()
+    assert (steps.values > steps.baseline).tolist() == [True] + [False] * 10
