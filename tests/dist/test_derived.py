@@ -123,3 +123,20 @@ def test_second_derivatives_of_a_long_censored_sample():
     h = 1e-3  # the difference is then off by about h**2
     values = [stats.gamma.logsf(limits, 2 + step).sum() for step in (-h, 0, h)]
     assert_allclose(found, np.diff(values, 2) / h**2, rtol=1e-5)
+
+
+def test_a_table_of_fractions_keeps_its_steps_within_limits():
+    values, p = np.arange(10) + 0.5, np.arange(1, 11) / 55
+    d = dist.Truncated(dist.FromTable(values, p), low=1)
+    exact = stats.rv_discrete(values=(values[1:], p[1:] / p[1:].sum()))
+    assert_allclose(d.quantile(d.cdf(values[1:])), values[1:])
+    assert_allclose([d.mean, d.variance], [exact.mean(), exact.var()], rtol=1e-12)
+
+
+def test_moments_of_a_truncated_mixture_with_a_gap():
+    mixture = dist.Mixture([0.9, 0.09, 0.01], dist.Uniform([-5, 0, 100], [-4, 2, 101]))
+    d = dist.Truncated(mixture, low=[1, -9])
+    middles, widths = np.array([[0, 1.5, 100.5], [-4.5, 1, 100.5]]), np.array([[0, 1, 1], [1, 2, 1]])
+    weights = np.array([[0, 0.045, 0.01], [0.9, 0.09, 0.01]])
+    mean, square = (np.average(x, 1, weights) for x in (middles, middles**2 + widths**2 / 12))
+    assert_allclose([d.mean, d.variance], [mean, square - mean**2], rtol=1e-10)

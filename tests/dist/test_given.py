@@ -191,3 +191,19 @@ def with_a_parameter():
 def test_error_messages(action, message):
     with pytest.raises(ModelError, match=message):
         action()
+
+
+@pytest.mark.parametrize(
+    ("cdf", "support", "exact"),
+    [
+        (
+            lambda x: jnp.exp(-1 / x) * (1 + 1 / x + x**-2 / 2 + x**-3 / 6),
+            POSITIVE,
+            stats.invgamma(4),
+        ),
+        (lambda x: jnp.exp(x + 900) / (1 + jnp.exp(x + 900)), None, stats.logistic(-900)),
+    ],
+)
+def test_a_cdf_that_overflows_to_nan_in_a_tail(cdf, support, exact):
+    q = [0.01, 0.5, 0.9]
+    assert_allclose(dist.FromCdf(cdf, support).quantile(q), exact.ppf(q), rtol=1e-10)

@@ -44,6 +44,10 @@ class Limited(Family):
         return self.base._discrete
 
     @property
+    def _stepped(self) -> bool:
+        return self.base._stepped
+
+    @property
     def _support(self) -> Support:
         limits = (v for v in (self.low, self.high) if isinstance(v, np.ndarray) and v.ndim)
         ragged = is_ragged(self.base) or any(np.isinf(v).any() for v in limits)

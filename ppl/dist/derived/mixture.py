@@ -18,8 +18,9 @@ from ...supports.base import Shape, namespace
 from ...variates import stream
 from ...variates.categorical import categorical, pick
 from ..family import Family
-from ..logspace import Pair, finite_or_zero, from_smaller, safe_log, times
+from ..logspace import Pair, finite_or_zero, from_smaller, safe_log
 from ..parameters import LOGITS, SIMPLEX, is_traced, one_of
+from .moments import pooled_moments
 from .parts import check_part, draw, is_ragged, range_support, tails
 
 _FEW = 8
@@ -87,6 +88,10 @@ class Mixture(Family):
     @property
     def _discrete(self) -> bool:
         return self._members[0]._discrete
+
+    @property
+    def _stepped(self) -> bool:
+        return all(part._stepped for part in self._members)
 
     @property
     def _support(self) -> Support:
@@ -218,6 +223,4 @@ class Mixture(Family):
     def _moments(self) -> Pair:
         weights = jnp.expand_dims(self._chances(), range(-1 - len(self.event_shape), -1))
         means, variances = self._gather(lambda d: d.mean), self._gather(lambda d: d.variance)
-        mean = times(weights, means).sum(-1)
-        variance = times(weights, variances + (means - mean[..., None]) ** 2).sum(-1)
-        return mean, jnp.where(jnp.isinf(mean), jnp.inf, variance)
+        return pooled_moments(weights, means, variances)

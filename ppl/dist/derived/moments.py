@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from ...execution.options import float_dtype
 from ..base import Distribution
-from ..logspace import Pair, finite_or_zero, log_sigmoids
+from ..logspace import Pair, finite_or_zero, log_sigmoids, times
 
 _BLOCK = 256
 _MOST_TERMS = 10**8
@@ -16,6 +16,13 @@ _MOST_TERMS = 10**8
 
 def _leading(values: Any, distribution: Distribution) -> Array:
     return jnp.asarray(values, float).reshape(-1, *(1,) * len(distribution.batch_shape))
+
+
+def pooled_moments(weights: Array, means: Any, variances: Any) -> Pair:
+    """Of a mixture of the parts that lie along the last axis."""
+    mean = times(weights, means).sum(-1)
+    variance = times(weights, variances + (means - mean[..., None]) ** 2).sum(-1)
+    return mean, jnp.where(jnp.isinf(mean), jnp.inf, variance)
 
 
 def integrated_moments(distribution: Distribution) -> Pair:

@@ -1,16 +1,21 @@
 """A distribution restricted to a range."""
 
+import copy
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ...supports.base import Shape
 from ...variates.truncated import truncated_normal
+from ..base import Distribution
 from ..continuous.normal import Normal
-from ..logspace import Pair, from_smaller, log_add
+from ..given.table import FromTable
+from ..logspace import Pair, from_smaller, log_add, safe_log
 from .limited import Limited
-from .moments import integrated_moments, summed_moments
+from .mixture import Mixture
+from .moments import integrated_moments, pooled_moments, summed_moments
 from .parts import between, invert, tails
 
 
@@ -56,4 +61,22 @@ class Truncated(Limited):
         )
 
     def _moments(self) -> Pair:
+        # Quadrature on the quantile function is poor where that jumps, so these go part by part.
+        if isinstance(self.base, FromTable):
+            values = self.base.values
+            low, high = (jnp.expand_dims(end, -1) for end in self._ends())
+            logs = jnp.where((values >= low) & (values <= high), self.base._log_chances(), -jnp.inf)
+            return pooled_moments(jax.nn.softmax(logs), values, 0.0)
+        if isinstance(self.base, Mixture) and not self._discrete:
+            masses, means, variances = self.base._each(self._of_component, jnp.zeros(()))
+            logs = jnp.where(jnp.isnan(masses), -jnp.inf, masses) + safe_log(self.base._chances())
+            return pooled_moments(jax.nn.softmax(logs), means, variances)
         return summed_moments(self) if self._discrete else integrated_moments(self)
+
+    def _of_component(self, part: Distribution, _: Array) -> tuple[Array, ...]:
+        """A component's log mass within the limits, NaN if it has none, and its moments there."""
+        own = copy.copy(self)
+        own.base, own.has_atoms, own._expanded = part, part.has_atoms, ()
+        if part is vars(self.base)["components"]:  # whose last axis runs over them
+            vars(own).update({n: jnp.expand_dims(vars(self)[n], -1) for n, _ in self._rules})
+        return own._log_mass(), *own._moments()

@@ -28,7 +28,7 @@ class FromCdf(FromFormula):
     by bisection, unless its inverse is given as `quantile`. Both may depend on parameters.
     """
 
-    _parts = ("formula", "inverse", "range", "moments")
+    _parts = ("formula", "inverse", "range", "moments", "median")
 
     def __init__(
         self,
@@ -41,8 +41,9 @@ class FromCdf(FromFormula):
         self.formula = Formula.of(cdf, f"{self._name}: cdf")
         self.inverse = None if quantile is None else Formula.of(quantile, f"{self._name}: quantile")
         self.moments, self._sound = None, self._known(self.formula, self.inverse)
+        self.median = None
         if self._sound:
-            self._check()
+            self.median = self._check()
             if not self._discrete:
                 self.moments = self._moments_of_density()
 
@@ -54,7 +55,8 @@ class FromCdf(FromFormula):
         return None
 
     @np.errstate(all="ignore")
-    def _check(self) -> None:
+    def _check(self) -> np.ndarray:
+        """Refuse a formula that is no cdf, and give a point near the median."""
         x = ladder(*self._known_ends())
         x = np.unique(np.floor(x)) if self._discrete else x
         p = self.formula.at(x)
@@ -98,13 +100,15 @@ class FromCdf(FromFormula):
                     f"{self._name}: quantile must undo cdf, but cdf(quantile(q)) is "
                     f"{back[wrong][0]:.6g} for q={levels[wrong][0]:.6g}. Check both formulas."
                 )
+        return np.asarray(high[BLOCK // 2])
 
     def _valid(self) -> Any:
         return self._sound or jnp.abs(self.formula(self._interior()) - 0.5) <= 0.5 + 1e-6
 
     def _cdf(self, x: Array) -> Array:
-        p = self.formula(x)
-        return jnp.where(jnp.isnan(p), x > 0, jnp.where(p < 0, 0.0, jnp.where(p > 1, 1.0, p)))
+        # A formula may overflow to NaN in a tail. Any point where it does not tells which tail.
+        p, late = self.formula(x), x > (self._interior() if self.median is None else self.median)
+        return jnp.where(jnp.isnan(p), late, jnp.where(p < 0, 0.0, jnp.where(p > 1, 1.0, p)))
 
     def _log_prob(self, x: Array) -> Array:
         if self._discrete:
