@@ -174,6 +174,11 @@ class Distribution:
     def _at_atom(self, x: Array) -> Any:
         return False
 
+    def _least_tail(self) -> Any:
+        """The log of the least tail that a plain cdf resolves, or None if tails are logs."""
+        least = 0.83 * math.log(np.finfo(float_dtype()).eps)
+        return None if self._supplies("_log_tails") else least
+
     # The methods above, completed for any value and any parameters.
 
     def _full_log_prob(self, x: Array) -> Array:

@@ -207,3 +207,10 @@ def test_error_messages(action, message):
 def test_a_cdf_that_overflows_to_nan_in_a_tail(cdf, support, exact):
     q = [0.01, 0.5, 0.9]
     assert_allclose(dist.FromCdf(cdf, support).quantile(q), exact.ppf(q), rtol=1e-10)
+
+
+def test_moments_reach_past_the_point_where_a_cdf_rounds_to_one():
+    assert dist.FromCdf(lambda x: (x / (1 + x)) ** 2, POSITIVE).mean == np.inf
+    base = dist.FromCdf(lambda x: -jnp.expm1(-x), POSITIVE, quantile=lambda q: -jnp.log1p(-q))
+    d = dist.Truncated(base, low=1)
+    assert_allclose([d.mean, d.variance], [2, 1], rtol=1e-9)

@@ -71,6 +71,9 @@ class Limited(Family):
     def _valid(self) -> Any:
         return super()._valid() & self.base._valid() & self._has_room()
 
+    def _least_tail(self) -> Any:
+        return self.base._least_tail()
+
     def _start(self) -> Pair:
         """The base's tails just before the lower limit."""
         return (-jnp.inf, 0.0) if self.low is None else tails_before(self.base, self.low)

@@ -132,6 +132,11 @@ class Mixture(Family):
         parts = (valid if self._listed or not valid.ndim else valid.all(-1) for valid in each)
         return functools.reduce(operator.and_, parts, super()._valid())
 
+    def _least_tail(self) -> Any:
+        each = (part._least_tail() for part in self._members)
+        found = [jnp.max(least) for least in each if least is not None]
+        return functools.reduce(jnp.maximum, found) if found else None
+
     def _chances(self) -> Array:
         return jax.nn.softmax(self.logits) if self.weights is None else self.weights
 

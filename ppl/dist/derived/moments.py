@@ -25,13 +25,33 @@ def pooled_moments(weights: Array, means: Any, variances: Any) -> Pair:
     return mean, jnp.where(jnp.isinf(mean), jnp.inf, variance)
 
 
+def _extrapolated(distribution: Distribution, logits: Array, least: Any) -> Array:
+    """Quantiles, which go on as a power of the tail where its log is below `least`.
+
+    There a cdf has rounded to 1, so its inverse would be infinite, or would hide a divergence.
+    """
+    far = jnp.broadcast_to(lax.stop_gradient(jnp.maximum(-least, 10.0)), distribution.batch_shape)
+    marks = _leading([0, -0.8, 0.8], distribution) * far
+    x = distribution._invert(*log_sigmoids(jnp.concatenate([marks, jnp.clip(logits, -far, far)])))
+    centre, inner, x = x[0], jnp.where(logits < 0, x[1], x[2]), x[len(marks) :]
+    beyond = (jnp.abs(logits) > far) & (inner != centre)
+    ratio = jnp.where(beyond, x - centre, 1.0) / jnp.where(beyond, inner - centre, 1.0)
+    growth = lax.stop_gradient(ratio ** ((jnp.abs(logits) - far) / (0.2 * far)))
+    return jnp.where(beyond, jnp.clip(centre + (x - centre) * growth, *distribution._ends()), x)
+
+
 def integrated_moments(distribution: Distribution) -> Pair:
     """The tanh-sinh rule, applied to the quantile function."""
     reach = 5.2 if float_dtype().itemsize == 8 else 3.0
     t, step = np.linspace(-reach, reach, 801, retstep=True)
     lower, upper = log_sigmoids(_leading(np.pi * np.sinh(t), distribution))
     weights = jnp.exp(lower + upper) * _leading(step * np.pi * np.cosh(t), distribution)
-    x = distribution._invert(lower, upper)
+    least = distribution._least_tail()
+    x = (
+        distribution._invert(lower, upper)
+        if least is None
+        else _extrapolated(distribution, lower - upper, least)
+    )
 
     def total(terms: Array) -> Array:
         # Terms that still count this far out belong to an integral that diverges.

@@ -66,6 +66,9 @@ class Transformed(Distribution):
     def _valid(self) -> Any:
         return self.base._valid()
 
+    def _least_tail(self) -> Any:
+        return self.base._least_tail()
+
     def _inner_point(self) -> Array:
         support = self.base.support
         return lax.stop_gradient(support.constrain(jnp.full(support.shape, 0.25))[0])

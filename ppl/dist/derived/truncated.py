@@ -29,6 +29,10 @@ class Truncated(Limited):
             mass = between(self._start(), self._stop())
         return jnp.where(mass == -jnp.inf, jnp.nan, mass)
 
+    def _least_tail(self) -> Any:
+        least = self.base._least_tail()
+        return None if least is None else least + self._stop()[0] - self._log_mass()
+
     def _at_atom(self, x: Array) -> Any:
         return self.base._at_atom(x)
 
