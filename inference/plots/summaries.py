@@ -100,7 +100,10 @@ def calibration(result: Any) -> Any:
         note = f"Showing the {len(worst)} least p-values of {len(pvalues):,}."
         chosen = choose(result.ranks, worst, MOST_PANELS, 1)._replace(note=note)
     # The number of draws is not kept, but is at least 10.
-    canvas, size = Canvas(None, len(chosen.places)), 1 + max(10, *map(np.max, result.ranks.values()))
+    canvas, size = (
+        Canvas(None, len(chosen.places)),
+        1 + max(10, *map(np.max, result.ranks.values())),
+    )
     for ax, (label, ranks) in zip(canvas.axes, chosen.of(result.ranks).items(), strict=True):
         rank_rows(canvas, ax, ranks[None], int(size), [])
         title(ax, f"{label}: p = {pvalues[label]:.2g}")

@@ -136,7 +136,10 @@ def test_a_table_of_fractions_keeps_its_steps_within_limits():
 def test_moments_of_a_truncated_mixture_with_a_gap():
     mixture = dist.Mixture([0.9, 0.09, 0.01], dist.Uniform([-5, 0, 100], [-4, 2, 101]))
     d = dist.Truncated(mixture, low=[1, -9])
-    middles, widths = np.array([[0, 1.5, 100.5], [-4.5, 1, 100.5]]), np.array([[0, 1, 1], [1, 2, 1]])
+    middles, widths = (
+        np.array([[0, 1.5, 100.5], [-4.5, 1, 100.5]]),
+        np.array([[0, 1, 1], [1, 2, 1]]),
+    )
     weights = np.array([[0, 0.045, 0.01], [0.9, 0.09, 0.01]])
     mean, square = (np.average(x, 1, weights) for x in (middles, middles**2 + widths**2 / 12))
     assert_allclose([d.mean, d.variance], [mean, square - mean**2], rtol=1e-10)

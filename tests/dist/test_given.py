@@ -202,10 +202,11 @@ def test_error_messages(action, message):
             stats.invgamma(4),
         ),
         (lambda x: jnp.exp(x + 900) / (1 + jnp.exp(x + 900)), None, stats.logistic(-900)),
+        (lambda x: 0.5 + x / (2 * jnp.sqrt(2 + x * x)), None, stats.t(2)),
     ],
 )
-def test_a_cdf_that_overflows_to_nan_in_a_tail(cdf, support, exact):
-    q = [0.01, 0.5, 0.9]
+def test_a_cdf_that_overflows_in_a_tail(cdf, support, exact):
+    q = [0.01, 0.6, 0.9]
     assert_allclose(dist.FromCdf(cdf, support).quantile(q), exact.ppf(q), rtol=1e-10)
 
 

@@ -17,7 +17,7 @@ from ...variates import stream
 from ..derived.moments import integrated_moments, summed_moments
 from ..inversion import halfway, moving
 from ..logspace import Pair, safe_log
-from .formulas import BLOCK, Formula, FromFormula, ladder
+from .formulas import BLOCK, FAR, Formula, FromFormula, ladder
 from .quadrature import tabulate
 
 
@@ -106,6 +106,14 @@ class FromCdf(FromFormula):
         return self._sound or jnp.abs(self.formula(self._interior()) - 0.5) <= 0.5 + 1e-6
 
     def _cdf(self, x: Array) -> Array:
+        # Far out, x / sqrt(1 + x * x) overflows to 0, so a cdf is kept from turning back there.
+        far = FAR if x.dtype.itemsize == 8 else 2.0**40
+        ends = lax.stop_gradient(self._clipped(jnp.array([-far, far], x.dtype)))
+        p = self._clipped(x)
+        early, late = (x < -far) & (p > ends[0]), (x > far) & (p < ends[1])
+        return jnp.where(early, ends[0], jnp.where(late, ends[1], p))
+
+    def _clipped(self, x: Array) -> Array:
         # A formula may overflow to NaN in a tail. Any point where it does not tells which tail.
         p, late = self.formula(x), x > (self._interior() if self.median is None else self.median)
         return jnp.where(jnp.isnan(p), late, jnp.where(p < 0, 0.0, jnp.where(p > 1, 1.0, p)))
