@@ -34,6 +34,8 @@ def _look_up(table: dict[Any, Function], function: Any) -> Function | None:
 
 
 def in_jax(function: Function) -> Function:
+    if isinstance(function, partial) and function.keywords.get("method") == "nearest":
+        return function  # halfway between two values, NumPy and JAX choose differently
     return _look_up(_IN_JAX, function) or function
 
 
@@ -68,7 +70,8 @@ def on_frames(function: Function, samples: Samples, fault: AttributeError) -> Fu
 def by_rows(function: Function, samples: Samples, moves: str) -> tuple[Function, Samples]:
     """The statistic as a function of row numbers, and those numbers, where it has such a form."""
     prepare = _look_up(BY_ROWS, in_jax(function))
-    if prepare is None or not accepts(prepare, moves, *samples):
+    keywords = getattr(prepare, "keywords", {})  # one that it lacks makes its signature unreadable
+    if prepare is None or not accepts(prepare, moves, *samples, **keywords):
         return function, samples
     return prepare(moves, *samples) or (function, samples)
 

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from functools import partial
 from types import SimpleNamespace
 
 import jax.numpy as jnp
@@ -284,3 +285,12 @@ def test_bca_finds_the_ties_of_a_proportion_taken_in_32_bits(tmp_path):
     for found in (result, load(tmp_path / "result.npz")):
         ends = np.array([end.value for end in found.interval()])
         assert ends[:, 0] == pytest.approx(ends[:, 1], rel=0, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "statistic", [partial(np.median, axis=0), partial(np.quantile, q=0.5, method="nearest")]
+)
+def test_a_quantile_with_keywords_that_the_quick_form_lacks(statistic):
+    with quietly():
+        result = bootstrap(X, statistic, resamples=9, seed=0)
+    assert result.estimate == pytest.approx(statistic(X))
