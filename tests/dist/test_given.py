@@ -212,6 +212,8 @@ def test_a_cdf_that_overflows_in_a_tail(cdf, support, exact):
 
 def test_moments_reach_past_the_point_where_a_cdf_rounds_to_one():
     assert dist.FromCdf(lambda x: (x / (1 + x)) ** 2, POSITIVE).mean == np.inf
+    heavy = dist.FromCdf(lambda x: x**1.5 / (1 + x**1.5), POSITIVE)
+    assert_allclose([heavy.mean, heavy.variance], [stats.fisk(1.5).mean(), np.inf], rtol=1e-6)
     base = dist.FromCdf(lambda x: -jnp.expm1(-x), POSITIVE, quantile=lambda q: -jnp.log1p(-q))
     d = dist.Truncated(base, low=1)
     assert_allclose([d.mean, d.variance], [2, 1], rtol=1e-9)

@@ -47,10 +47,20 @@ class FromCdf(FromFormula):
             if not self._discrete:
                 self.moments = self._moments_of_density()
 
+    @np.errstate(all="ignore")
     def _moments_of_density(self) -> Any:
         """The density keeps its digits in the upper tail, which tells whether they are finite."""
+        density = functools.partial(self.formula.at, method=Formula.slope)
+        # Unless it is a difference that cancels, like that of x / (1 + x): then the mass in each
+        # doubling of the distance falls to rounding error, and there vanishes or stops falling.
+        distances = 2.0 ** np.arange(-340, 340)
+        for end in filter(np.isinf, self._known_ends()):
+            mass = distances * density(self.median + np.sign(end) * distances)
+            mass = mass[np.argmax(np.nan_to_num(mass) > 1e-6) :]
+            faint, falling = (mass > 1e-19) & (mass < 1e-13), (mass[1:] > 0) & (np.diff(mass) < 0)
+            if (faint[:-1] & ~falling).any():
+                return None
         with contextlib.suppress(ModelError):
-            density = functools.partial(self.formula.at, method=Formula.slope)
             return tabulate(lambda x: np.log(density(x)), *self._known_ends(), "").moments
         return None
 
