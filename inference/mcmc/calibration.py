@@ -89,12 +89,14 @@ class Calibration(Result):
         passed: False with probability at most 0.001, over all names, for a correct sampler.
     """
 
-    _kind, _saved = "calibration", ("ranks", "pvalue", "passed", "seed", "_rows", "_limit")
+    _kind = "calibration"
+    _saved = "ranks", "pvalue", "passed", "seed", "_draws", "_rows", "_limit"
 
     def __init__(self, quantities: dict[str, tuple[Any, Any]], seed: Any) -> None:
         rng = stream.host_generator(seed)
         self.ranks, self.pvalue, self.seed, self.problems = {}, {}, seed, []
         self._rows: list[tuple[str, float, str]] = []
+        self._draws: int = next(iter(quantities.values()))[1].shape[1]
         sticky = []
         for name, (truth, draws) in quantities.items():
             ties = np.sum(draws == truth[:, None], axis=1)

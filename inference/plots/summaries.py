@@ -99,13 +99,9 @@ def calibration(result: Any) -> Any:
         worst = sorted(pvalues, key=lambda label: float(pvalues[label]))[:MOST_PANELS]
         note = f"Showing the {len(worst)} least p-values of {len(pvalues):,}."
         chosen = choose(result.ranks, worst, MOST_PANELS, 1)._replace(note=note)
-    # The number of draws is not kept, but is at least 10.
-    canvas, size = (
-        Canvas(None, len(chosen.places)),
-        1 + max(10, *map(np.max, result.ranks.values())),
-    )
+    canvas = Canvas(None, len(chosen.places))
     for ax, (label, ranks) in zip(canvas.axes, chosen.of(result.ranks).items(), strict=True):
-        rank_rows(canvas, ax, ranks[None], int(size), [])
+        rank_rows(canvas, ax, ranks[None], result._draws + 1, [])
         title(ax, f"{label}: p = {pvalues[label]:.2g}")
     canvas.label("rank of the true value")
     return canvas.finish(chosen.note)

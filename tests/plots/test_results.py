@@ -240,6 +240,6 @@ def test_a_forest_holds_the_weighted_quantiles_when_the_heaviest_draw_is_the_las
 
 def test_ranks_that_are_all_zero_do_not_look_uniform():
     with quietly():
-        failed = Calibration({"a": (np.full(200, -9.0), np.tile(np.arange(10.0), (200, 1)))}, 0)
+        failed = Calibration({"a": (np.full(200, -9.0), np.tile(np.arange(15.0), (200, 1)))}, 0)
     steps = failed.plot().axes[0].patches[0].get_data()
-    assert (steps.values > steps.baseline).tolist() == [True] + [False] * 10
+    assert (steps.values > steps.baseline).tolist() == [True] + [False] * 15
