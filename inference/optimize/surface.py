@@ -13,7 +13,7 @@ from ppl.execution.loops import NATIVE_BYTES, pytree, static
 from ppl.execution.program import Program
 from ppl.modeling.target import Layout, Target
 
-BATCH_BYTES, FEW, WIDEST = 2**25, 8, 32
+BATCH_BYTES, FEW, WIDEST = 2**28, 8, 32
 
 
 def style_for(footprint: int) -> Style:

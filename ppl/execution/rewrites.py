@@ -9,9 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import triangles
+from .compiling import on_cpu
 from .folding import bind
+from .series import by_series, series_log
 
 _SERIES = [2 / math.sqrt(math.pi) * (-1) ** k / math.factorial(k) / (2 * k + 1) for k in range(12)]
+LONG = 64  # elements, from which a longer formula pays for its compilation
 TOTALS = 4  # running sums for each entry, in the gradient of a lookup
 
 
@@ -19,6 +22,9 @@ def run(step: Any, operands: list[Any]) -> list[Any]:
     name = step.primitive.name
     if name == "erf" and jnp.result_type(operands[0]) == jnp.float64:
         return [_erf(operands[0])]
+    long = name in ("log", "log1p") and jnp.size(operands[0]) >= LONG
+    if long and by_series(operands[0]) and on_cpu():
+        return [(_log if name == "log" else _log1p)(operands[0])]
     if name == "gather" and is_lookup(step.params, operands[0]):
         table, index = operands
         repeats = index.size >= 2 * TOTALS * table.size and index.dtype.itemsize >= 4
@@ -49,6 +55,17 @@ def _from_copies(tangent: Array, _: Any, table: Array, index: Array) -> Array:
 
 _look_up = jax.custom_jvp(_at)
 _look_up.defjvps(_from_copies, None)
+
+
+def _any_log(x: Array, less_one: Array) -> Array:
+    ends = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), series_log(x, less_one), ends)
+
+
+_log = jax.custom_jvp(lambda x: _any_log(x, x - 1))
+_log.defjvps(lambda tangent, _, x: tangent / x)
+_log1p = jax.custom_jvp(lambda x: _any_log(1 + x, x))
+_log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
 @jax.custom_jvp

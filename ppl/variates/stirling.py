@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .elementary import polynomial, shared
+from ..execution.series import polynomial
+from .elementary import shared
 
 _SERIES_FROM = 15
 _REMAINDERS = [

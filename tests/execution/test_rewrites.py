@@ -32,6 +32,17 @@ def test_the_faster_erf_keeps_its_digits_and_its_derivative():
     np.testing.assert_allclose(slope, 2 / np.pi**0.5 * np.exp(-x * x), rtol=1e-14)
 
 
+@pytest.mark.parametrize("name", ["log", "log1p"])
+def test_the_faster_logs_keep_their_digits_their_edges_and_their_derivatives(name):
+    tiny, edges = np.logspace(-300, 0, 3000), [0, -1, -2, np.inf, -np.inf, np.nan, 1.7e308]
+    x = np.concatenate([tiny, -tiny, 1 + tiny, 1 / tiny, np.linspace(-1, 3, 4001), edges])
+    program = lift(getattr(lax, name), x, what=name)
+    value, slope = jax.jit(lambda x: jax.jvp(program, (x,), (np.ones(x.shape),)))(x)
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(value, getattr(np, name)(x), rtol=7e-16)
+        np.testing.assert_allclose(slope, 1 / (x + (name == "log1p")), rtol=1e-15, atol=1e-300)
+
+
 SMOOTH = {
     "long lookup": lambda x: jnp.sin(x[GROUP] + FLAG) @ np.arange(100.0),
     "lookup by a table, from the end": lambda x: jnp.sum(x[-GROUP.reshape(4, 25)] ** 3),

@@ -11,7 +11,7 @@ from ...supports import Support
 from ...supports.base import Shape
 from ...variates import stream
 from ...variates.categorical import locate, pick
-from ...variates.elementary import polynomial
+from ...execution.series import polynomial
 from ..inversion import moving
 from ..logspace import Pair, from_smaller, log_add, log_difference, safe_log
 from .formulas import Formula, FromFormula
