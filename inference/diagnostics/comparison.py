@@ -97,7 +97,10 @@ def _stacking_weights(pointwise: Array) -> Array:
     Newton's method follows a shrinking log barrier. That copes with weights of zero and with
     models that predict alike, where the objective is flat; identical models share equally.
     """
-    density = np.exp(pointwise - pointwise.max(axis=0))
+    # Merged first, or rounding would decide how identical models split their weight.
+    first_alike = [(pointwise == row).all(axis=1).argmax() for row in pointwise]
+    distinct, which, copies = np.unique(first_alike, return_inverse=True, return_counts=True)
+    density = np.exp(pointwise[distinct] - pointwise.max(axis=0))
     models, size = density.shape
     weights = np.full(models, 1 / models)
     for barrier in 0.1 ** np.arange(11):
@@ -110,4 +113,4 @@ def _stacking_weights(pointwise: Array) -> Array:
             weights = weights * (1 + step / max(1, 2 * np.abs(step).max()))
             if np.abs(step).max() < 1e-6:
                 break
-    return weights / weights.sum()
+    return np.asarray(weights / weights.sum() / copies)[which]
