@@ -85,7 +85,9 @@ def test_a_run_cut_short_says_so_and_can_go_on():
 
 @pytest.mark.slow
 def test_identical_components_are_not_passed_off_as_a_maximum():
-    with pytest.warns(ppl.InferenceWarning, match="No maximum was found.*better init"):
+    # Rounding decides whether Newton's steps stay on the saddle or slide off it to a peak.
+    either = "No maximum was found.*better init|not a maximum.*identical components"
+    with pytest.warns(ppl.InferenceWarning, match=either):
         assert not em(MIXTURE, init=START | {"mu": np.full(3, 20.0)}).converged
 
 
