@@ -76,6 +76,8 @@ def drive(
         if run.turn <= run.warmup:  # there are no draws to return
             record(last=True)
             raise
+    finally:
+        run.watch = lambda: None  # or a cycle would hold the draws until a garbage collection
     fits = list[Fit]()
     while len(fits) < len(jobs):
         with contextlib.suppress(KeyboardInterrupt):  # the run has stopped: keep what it made

@@ -1,10 +1,12 @@
 import errno
+import gc
 import os
 import signal
 import subprocess
 import sys
 import threading
 import time
+import weakref
 
 import jax
 import numpy as np
@@ -305,3 +307,21 @@ def test_a_run_killed_twenty_times_gives_the_draws_of_an_unbroken_one(tmp_path):
         fit["beta"], load(tmp_path / "whole.npz")["beta"][:, : fit["beta"].shape[1]]
     )
     assert_identical(load(path), fit)
+
+
+def test_a_dropped_fit_frees_its_draws_without_a_garbage_collection(monkeypatch):
+    arrays, allocate = [], Run.allocate
+
+    def noting(self, *args):
+        store = allocate(self, *args)
+        arrays.extend(weakref.ref(array) for part in store for array in part.values())
+        return store
+
+    run()  # tracing and compiling leave cycles of their own
+    monkeypatch.setattr(Run, "allocate", noting)
+    gc.disable()
+    try:
+        run()
+        assert arrays and all(array() is None for array in arrays)
+    finally:
+        gc.enable()
