@@ -49,11 +49,13 @@ def work(case: Case, contender: str, seeds: list[int]) -> None:
     """Run in a child: time one call for each seed, and then score them."""
     warnings.simplefilter("ignore")
     job, timed = case.contenders[contender](), []
+    # A very long first call stands for the repeats, unless it may have been filling a cache.
+    longest = float("inf") if contender in CACHE_ON_DISK else max(BUDGET, 40)
     for seed in seeds:
         began = time.perf_counter()
         result = job(seed)
         timed.append((time.perf_counter() - began, result))
-        if sum(seconds for seconds, _ in timed[1:]) > BUDGET / 2 or timed[0][0] > max(BUDGET, 40):
+        if sum(seconds for seconds, _ in timed[1:]) > BUDGET / 2 or timed[0][0] > longest:
             break
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
     records = [{"seconds": seconds, "megabytes": peak} for seconds, _ in timed]
