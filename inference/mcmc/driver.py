@@ -64,20 +64,17 @@ def drive(
         if checkpoint and run.turn:
             checkpoint.offer(run.turn, lambda: fit()._state(), last)
 
-    run.watch = record
     steps = len(jobs) * chains * (run.warmup + settings.draws - run.turn)
     try:
         with Progress(steps, "sampling", progress) as bar:
             if not states:
                 run.start()
-            run.warm_up(bar)
-            run.collect(store, bar)
+            run.warm_up(bar, record)
+            run.collect(store, bar, record)
     except KeyboardInterrupt:
         if run.turn <= run.warmup:  # there are no draws to return
             record(last=True)
             raise
-    finally:
-        run.watch = lambda: None  # or a cycle would hold the draws until a garbage collection
     fits = list[Fit]()
     while len(fits) < len(jobs):
         with contextlib.suppress(KeyboardInterrupt):  # the run has stopped: keep what it made

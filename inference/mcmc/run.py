@@ -81,7 +81,6 @@ class Run:
         self._vectorize = vectorize
         # One value, so that Ctrl-C cannot part the turn from a function that gives its carries.
         self._at: tuple[int, Callable[[], list[Carry]]] = 0, list
-        self.watch: Callable[[], None] = lambda: None  # called as the turn moves on
         self._notes = [list[str]() for _ in jobs]
         self._probes: list[Any] = [None] * (self.chains * len(jobs))  # a recent draw of each chain
         random = all(len(job.starts[0]) < len(job.target.free) for job in jobs)
@@ -168,7 +167,7 @@ class Run:
         }
         return functools.partial(_with_states, ends, self.carries[own])
 
-    def warm_up(self, bar: Progress) -> None:
+    def warm_up(self, bar: Progress, on_turn: Callable[[], None]) -> None:
         """Run the first part of warm-up, and restart any chain that is stranded."""
         if not (screens := self._screens):
             return
@@ -180,7 +179,7 @@ class Run:
                 lane % self.chains, start, values, stats["log_density"]
             )
 
-        self._advance(screens[0].stop, watch, bar)
+        self._advance(screens[0].stop, watch, bar, on_turn)
         carries = list(self.carries)
         for number, screen in enumerate(screens):
             best, stranded = screen.stranded()
@@ -217,7 +216,7 @@ class Run:
             {n: np.empty((lanes, count, *x.shape), x.dtype) for n, x in d.items()} for d in kept
         ]
 
-    def collect(self, store: Any, bar: Progress) -> None:
+    def collect(self, store: Any, bar: Progress, on_turn: Callable[[], None]) -> None:
         """Finish warm-up if need be, and fill a store from `allocate` to its end."""
         first = self.warmup
 
@@ -229,10 +228,12 @@ class Run:
                     array[lane, row : row + len(rows)] = rows
 
         if self.thin > 1 and self.turn < first:  # a call sized on warm-up must not run into draws
-            self._advance(first, keep, bar)
-        self._advance(first + store[1]["log_density"].shape[1], keep, bar)
+            self._advance(first, keep, bar, on_turn)
+        self._advance(first + store[1]["log_density"].shape[1], keep, bar, on_turn)
 
-    def _advance(self, stop: int, consume: Any, bar: Progress) -> None:
+    def _advance(self, stop: int, consume: Any, bar: Progress, on_turn: Callable[[], None]) -> None:
+        """`on_turn` is called as the turn moves on."""
+
         def sink(lane: int, start: int, outputs: Any) -> None:
             for name, flags in outputs[1].items():
                 if name.startswith(FAULT) and flags.any():
@@ -243,7 +244,7 @@ class Run:
 
         def level(turn: int, carries: Callable[[], list[Carry]]) -> None:
             self._at = turn, functools.cache(carries)
-            self.watch()
+            on_turn()
 
         cost = self.thin if self.turn >= self.warmup else 1
         self._lanes.iterate(self.carries, self.turn, stop, sink, bar, level, cost)

@@ -47,13 +47,13 @@ def eager(monkeypatch):
 def failing_at(turn, fault, monkeypatch):
     advance = Run._advance
 
-    def broken(self, stop, consume, bar):
+    def broken(self, stop, consume, bar, on_turn):
         def watch(lane, start, *outputs):
             if self.turn >= turn:
                 raise fault
             consume(lane, start, *outputs)
 
-        advance(self, stop, watch, bar)
+        advance(self, stop, watch, bar, on_turn)
 
     monkeypatch.setattr(Run, "_advance", broken)
 
